@@ -1,0 +1,21 @@
+"""The errors a user can mend. Each message names the cause, the place and the remedy."""
+
+
+class SparkMMError(Exception):
+    """Base class of every error that sparkmm raises on purpose."""
+
+
+class UsageError(SparkMMError, ValueError):
+    """An option makes no sense, alone or beside another."""
+
+
+class DataError(SparkMMError, ValueError):
+    """A matrix, file or store cannot be used as it is."""
+
+
+class TooLargeError(SparkMMError, MemoryError):
+    """The request would pass a stated limit. Raised before anything is allocated."""
+
+
+class SparkError(SparkMMError, RuntimeError):
+    """Spark could not start, or a job failed for a reason outside the data."""

@@ -1,0 +1,74 @@
+"""What one look at a matrix's blocks can tell: which rows are present, and how many entries they hold."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparkmm.maths import kernels
+from sparkmm.maths.blocks import Block, Ints
+
+
+@dataclass(frozen=True)
+class Census:
+    rows: int = 0
+    entries: float = 0.0
+    squares: float = 0.0  # Σ (entries in a row)²: the multiply-adds in the Gram matrix
+    nbytes: float = 0.0
+
+    @staticmethod
+    def of(blocks: Iterable[Block]) -> Census:
+        total = Census()
+        for block in blocks:
+            counts = kernels.row_counts(block.data)
+            total += Census(len(block), float(counts.sum()), float(counts @ counts), block.nbytes)
+        return total
+
+    def __add__(self, other: Census) -> Census:
+        return Census(
+            self.rows + other.rows,
+            self.entries + other.entries,
+            self.squares + other.squares,
+            self.nbytes + other.nbytes,
+        )
+
+
+def runs(index: Ints) -> tuple[Ints, Ints]:
+    """The position and length of each stretch of consecutive indices."""
+    positions = np.flatnonzero(np.diff(index, prepend=index[:1] - 2) != 1)
+    return positions, np.diff(positions, append=len(index))
+
+
+@dataclass(frozen=True, eq=False)
+class Coverage:
+    """The row indices seen, as sorted ranges, and one that was seen twice if any was."""
+
+    starts: Ints
+    stops: Ints
+    repeated: int | None = None
+
+    @staticmethod
+    def of(index: Ints) -> Coverage:
+        positions, lengths = runs(index)
+        return Coverage(index[positions], index[positions] + lengths)
+
+    @staticmethod
+    def union(parts: list[Coverage]) -> Coverage:
+        repeated = next((part.repeated for part in parts if part.repeated is not None), None)
+        nothing = [np.zeros(0, np.int64)]
+        starts = np.sort(np.concatenate(nothing + [part.starts for part in parts]))
+        stops = np.sort(np.concatenate(nothing + [part.stops for part in parts]))
+        if not len(starts):
+            return Coverage(starts, stops)
+        overlaps = np.flatnonzero(starts[1:] < stops[:-1])
+        if len(overlaps) and repeated is None:
+            repeated = int(starts[overlaps[0] + 1])
+        apart = starts[1:] > stops[:-1]
+        return Coverage(starts[np.append(True, apart)], stops[np.append(apart, True)], repeated)
+
+    @property
+    def count(self) -> int:
+        """One more than the highest index."""
+        return int(self.stops[-1]) if len(self.stops) else 0

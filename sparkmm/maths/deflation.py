@@ -1,0 +1,144 @@
+"""Deflation: the part of a product in a few strong directions is summed exactly, and the rest sampled."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparkmm.maths import blocks, kernels, norms, streams
+from sparkmm.maths.blocks import Data, Floats, Ints
+
+RANKS = (1, 2, 4, 8, 16, 32, 64)
+# Reading a row costs about as much as projecting it on this many directions.
+_READ_COST = 32
+# ‖a‖² − ‖Uᵀa‖² is rounding noise below this share of ‖a‖².
+_FLOOR = 1e-12
+_PILOT_TERMS = 512
+_PILOT_BYTES = 2**26
+
+
+def pilot_ids(terms: int, row_bytes: float) -> Ints:
+    """A uniform sample of term indices.
+
+    It takes no seed from the caller: what is learnt from it is kept, and a result must not depend on
+    which call came first.
+    """
+    size = min(terms, int(np.clip(_PILOT_BYTES / max(row_bytes, 1), 16, _PILOT_TERMS)))
+    return np.sort(streams.stream(0, streams.Stage.PILOT).choice(terms, size, replace=False))
+
+
+def _principal(kernel: Floats, rank: int) -> Floats:
+    """Combinations of the rows behind ``kernel`` that give their leading right singular vectors."""
+    values, vectors = np.linalg.eigh(kernel)
+    strong = np.flatnonzero(values > 1e-13 * values[-1])[::-1][:rank]
+    return vectors[:, strong] / np.sqrt(values[strong])
+
+
+class PilotSide:
+    """One operand's pilot rows, scaled to unit Frobenius norm, and their inner products."""
+
+    def __init__(self, rows: Data) -> None:
+        self.scale = norms.frobenius(rows) or 1.0
+        self.rows = blocks.as_float64(rows) / self.scale
+        narrow = kernels.narrowed(self.rows)[1]
+        self.kernel = blocks.dense(narrow @ narrow.T)
+
+    def held_out_norms(self, ranks: list[int]) -> Floats:
+        """For each rank, what is left of each row after deflation by a basis fitted to the other half."""
+        squares = np.tile(np.diag(self.kernel), (len(ranks), 1))
+        halves = slice(0, None, 2), slice(1, None, 2)
+        for fit, test in (halves, halves[::-1]) if ranks[-1] else ():
+            projections = self.kernel[test, fit] @ _principal(self.kernel[fit, fit], ranks[-1])
+            for row, rank in enumerate(ranks):
+                squares[row, test] -= np.sum(projections[:, :rank] ** 2, axis=1)
+        return np.sqrt(np.maximum(squares, _FLOOR * np.diag(self.kernel)))
+
+    def basis(self, rank: int) -> Floats:
+        return np.linalg.qr(self.rows.T @ _principal(self.kernel, rank))[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """What a uniform sample says about a product before any pass over it."""
+
+    left: Floats | None  # U, m x r, or None when deflation does not pay
+    right: Floats | None  # V, p x r
+    plain: Floats  # each pilot term's weight, over the estimate of ‖P‖
+    deflated: Floats  # the same after deflation
+    terms: int
+
+    @property
+    def rank(self) -> int:
+        return 0 if self.left is None or self.right is None else max(self.left.shape[1], self.right.shape[1])
+
+    def samples_for(self, relative_error: float, hybrid: bool) -> float:
+        """A forecast of the terms needed for this root-mean-square error, relative to ‖P‖."""
+        weights = np.sort(self.deflated if hybrid else self.plain)
+        stands_for = self.terms / len(weights)
+        tails = stands_for * np.append(0.0, np.cumsum(weights))[::-1]
+        needed = stands_for * np.arange(len(tails)) + np.minimum(tails / relative_error, 1e9) ** 2
+        return float(needed.min() if hybrid else needed[0])
+
+
+def study(a: Data, b: Data, terms: int, deflate: bool) -> Pilot:
+    """Choose the deflation from the pilot's rows, and estimate the product's norm.
+
+    The rank is the one that makes (weight left to sample) x (cost of the norm pass) least.
+    """
+    left = PilotSide(a)
+    right = left if b is a else PilotSide(b)
+    size = a.shape[0]
+    most = min(size // 4, 2 * max(a.shape[1], b.shape[1]) // 3) if deflate else 0
+    ranks = [0, *(rank for rank in RANKS if rank <= most)]
+    residuals = left.held_out_norms(ranks)
+    weights = residuals * (residuals if b is a else right.held_out_norms(ranks))
+    best = int(np.argmin(weights.sum(axis=1) * (_READ_COST + np.array(ranks))))
+
+    overlaps = left.kernel * right.kernel
+    own = float(np.trace(overlaps))
+    np.fill_diagonal(overlaps, 0)
+    # The cross terms are a noisy sum. Count only what stands clear of the noise.
+    cross = max(0.0, overlaps.sum() - 2 * math.sqrt(2) * float(np.linalg.norm(overlaps)))
+    norm = math.sqrt(terms / size * (own + cross * (terms - 1) / max(size - 1, 1)))
+    relative = weights / norm if norm else np.ones_like(weights)
+    if not ranks[best]:
+        return Pilot(None, None, relative[0], relative[0], terms)
+    basis = left.basis(ranks[best])
+    return Pilot(basis, basis if b is a else right.basis(ranks[best]), relative[0], relative[best], terms)
+
+
+def project(data: Data, basis: Floats) -> tuple[Floats, Floats, Floats]:
+    """Each row's coordinates in ``basis``, its norm, and the norm of what the basis leaves of it."""
+    coordinates = data @ basis
+    whole = norms.row_norms(data)
+    share = norms.row_norms(coordinates) / np.where(whole > 0, whole, 1.0)
+    return coordinates, whole, whole * np.sqrt(np.maximum(1 - share**2, _FLOOR))
+
+
+def residual(data: Data, basis: Floats) -> Floats:
+    return blocks.dense(data) - (data @ basis) @ basis.T
+
+
+@dataclass(frozen=True, eq=False)
+class Deflation:
+    """The exact part of a product P: all but (I − UUᵀ) P (I − VVᵀ)."""
+
+    left: Floats  # U
+    right: Floats  # V
+    left_image: Floats  # PᵀU
+    right_image: Floats  # PV
+
+    @property
+    def rank(self) -> int:
+        return max(self.left.shape[1], self.right.shape[1])
+
+    def terms(self) -> tuple[Floats, Floats]:
+        """Rows ``a`` and ``b`` whose product ``aᵀb`` is the exact part."""
+        outside = residual(self.right_image.T, self.left)
+        return np.vstack([self.left.T, outside]), np.vstack([self.left_image.T, self.right.T])
+
+    def norm(self) -> float:
+        outside = residual(self.right_image.T, self.left)
+        return math.hypot(norms.frobenius(self.left_image), norms.frobenius(outside))

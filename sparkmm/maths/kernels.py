@@ -1,0 +1,212 @@
+"""Products of blocks: one BLAS-3 call where they are dense, work in step with the non-zeros where not."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import blas
+
+from sparkmm.errors import DataError
+from sparkmm.maths import blocks
+from sparkmm.maths.blocks import Block, Data, Floats, Ints
+
+# A sparse multiply-add costs as much as this many inside BLAS.
+SPARSE_PENALTY = 200
+
+
+class Sum:
+    """A running total of ``aᵀb`` over pairs of blocks, in float64.
+
+    A symmetric total fills one triangle until `result` mirrors it.
+    """
+
+    def __init__(self, shape: tuple[int, int], symmetric: bool, is_sparse: bool) -> None:
+        self.shape = shape
+        self.symmetric = symmetric
+        self.is_sparse = is_sparse
+        self._dense: Floats | None = None
+        self._pieces: list[Block] = []
+
+    def add(self, a: Data, b: Data) -> None:
+        if not (a.shape[0] and all(self.shape)):
+            return
+        if self.is_sparse:
+            self._push(sparse_inner(a, b))
+            return
+        if self._dense is None:
+            self._dense = np.zeros(self.shape)
+        if _sparse_work(a, b) * SPARSE_PENALTY < a.shape[0] * self._dense.size:
+            self._dense += blocks.dense(blocks.as_float64(a).T @ blocks.as_float64(b))
+            return
+        copies = any(sparse.issparse(x) or x.dtype != np.float64 for x in (a, b))
+        step = max(512, blocks.rows_per_block(max(self.shape), 8)) if copies else a.shape[0]
+        for low in range(0, a.shape[0], step):
+            left = blocks.as_float64(blocks.dense(a[low : low + step]))
+            # BLAS is column-major, so it is handed the transposes, which need no copy.
+            if self.symmetric:
+                blas.dsyrk(1.0, left.T, beta=1.0, c=self._dense.T, overwrite_c=True)
+            else:
+                add_product(self._dense, left, blocks.as_float64(blocks.dense(b[low : low + step])))
+
+    def _push(self, piece: Block) -> None:
+        # Adding pieces of like size keeps the total work near-linear.
+        while self._pieces and self._pieces[-1].nbytes <= 2 * piece.nbytes:
+            piece = add(self._pieces.pop(), piece)
+        self._pieces.append(piece)
+
+    def merge(self, other: Sum) -> Sum:
+        for piece in other._pieces:
+            self._push(piece)
+        if self._dense is None:
+            self._dense = other._dense
+        elif other._dense is not None:
+            self._dense = np.require(self._dense, requirements="W")
+            self._dense += other._dense
+        return self
+
+    def result(self) -> Block:
+        if self.is_sparse:
+            total = blocks.empty(self.shape[1], True)
+            for piece in reversed(self._pieces):
+                total = add(total, piece)
+            return finite(total)
+        values = np.zeros(self.shape) if self._dense is None else np.require(self._dense, requirements="W")
+        return finite(blocks.whole(mirror(values) if self.symmetric else values))
+
+
+def mirror(square: Floats) -> Floats:
+    """Copy the lower triangle over the upper, in place and in tiles that fit the processor's cache."""
+    step = 128
+    for low in range(0, len(square), step):
+        high = low + step
+        corner = square[low:high, low:high]
+        corner[...] = np.tril(corner) + np.tril(corner, -1).T
+        square[low:high, high:] = square[high:, low:high].T
+    return square
+
+
+def finite(block: Block) -> Block:
+    if blocks.first_non_finite(block.data) is not None:
+        raise overflow()
+    return block
+
+
+def overflow() -> DataError:
+    return DataError("The product overflows float64 (about 1.8e308). Scale an operand down.")
+
+
+def row_counts(data: Data) -> Floats:
+    if sparse.issparse(data):
+        return np.diff(data.indptr).astype(np.float64)
+    return np.full(data.shape[0], float(data.shape[1]))
+
+
+def _sparse_work(a: Data, b: Data) -> float:
+    if sparse.issparse(a) and sparse.issparse(b):
+        return float(row_counts(a) @ row_counts(b))
+    # Sparse times dense runs along rows of the dense operand, about ten times faster per entry.
+    return float(row_counts(a) @ row_counts(b)) / 10 if sparse.issparse(a) or sparse.issparse(b) else np.inf
+
+
+def narrowed(data: Data) -> tuple[Ints | None, Data]:
+    """Drop a sparse matrix's empty columns when they are most of it: SciPy's work space follows the width.
+
+    Returns the columns kept, or None for all.
+    """
+    if not sparse.issparse(data) or data.shape[1] <= 4 * data.nnz + 2**16:
+        return None, data
+    kept, places = blocks.distinct_with_places(data.indices)
+    return kept, blocks.csr(data.data, places, data.indptr, len(kept))
+
+
+def _widened(data: Data, kept: Ints | None, width: int) -> Data:
+    if kept is None:
+        return data
+    data.sort_indices()  # SciPy adds sorted rows without a work space
+    return blocks.csr(data.data, kept[data.indices], data.indptr, width)
+
+
+def sparse_inner(a: Data, b: Data) -> Block:
+    """``aᵀb`` for sparse ``a`` and ``b``."""
+    rows, left = narrowed(blocks.as_float64(a))
+    columns, right = narrowed(blocks.as_float64(b))
+    product = _widened(sparse.csr_array(left.T) @ right, columns, b.shape[1])
+    return blocks.whole(product) if rows is None else Block(rows, product)
+
+
+def add(a: Block, b: Block) -> Block:
+    """The sum of two blocks of one width, over the union of their rows."""
+    if not len(a) or not len(b):
+        return a if len(a) else b
+    index = np.union1d(a.index, b.index)
+    left, right = (Block(np.searchsorted(index, x.index), x.data).filled(len(index)) for x in (a, b))
+    if a.is_sparse and b.is_sparse and a.width > 4 * (left.nnz + right.nnz) + 2**16:
+        left, right = left.sorted_indices(), right.sorted_indices()
+    return Block(index, left + right)
+
+
+def columns_at(data: Data, wanted: Ints) -> Data:
+    """``data[:, wanted]`` for increasing ``wanted``. Columns past the last are zeros."""
+    inside = int(np.searchsorted(wanted, data.shape[1]))
+    if inside == len(wanted) == data.shape[1]:
+        return data
+    if not sparse.issparse(data):
+        taken = np.take(data, wanted[:inside], axis=1)
+        return taken if inside == len(wanted) else np.pad(taken, [(0, 0), (0, len(wanted) - inside)])
+    # SciPy's own column indexing allocates an array as long as the width.
+    places = np.searchsorted(wanted, data.indices)
+    found = np.append(wanted, -1)[places] == data.indices
+    pointers = np.concatenate([[0], np.cumsum(found)])[data.indptr]
+    return blocks.csr(data.data[found], places[found], pointers, len(wanted))
+
+
+class RightFactor:
+    """A matrix held whole, ready to multiply many blocks of rows from the right."""
+
+    def __init__(self, block: Block) -> None:
+        self.rows = block.index
+        self.width = block.width
+        self.columns, self.data = narrowed(blocks.as_float64(block.data))
+
+    def multiply(self, block: Block) -> Iterator[Block]:
+        """``block`` times this matrix, in pieces of about the standard size however large the product."""
+        left = blocks.as_float64(columns_at(block.data, self.rows))
+        if block.is_sparse and sparse.issparse(self.data):
+            reach = np.concatenate([[0], np.cumsum(row_counts(self.data)[left.indices])])
+            sizes = 12 * np.minimum(np.diff(reach[left.indptr]), self.data.shape[1]) + 16
+        else:
+            sizes = np.full(len(block), 8.0 * self.width + 8)
+        for rows in blocks.cuts(sizes, 2 * blocks.BLOCK_BYTES):
+            with np.errstate(over="ignore", invalid="ignore"):
+                product = left[rows] @ self.data
+            if self.columns is not None:
+                product = _widened(sparse.csr_array(product), self.columns, self.width)
+                product = product if block.is_sparse else product.toarray()
+            yield finite(Block(block.index[rows], product))
+
+
+def inner_product(a: Block, b: Block) -> float:
+    """The sum of the entries of ``a ∘ b``."""
+    a, b = blocks.common_rows(a, b)
+    if a.is_sparse:
+        left, right = (a.data, b.data) if a.width < 2**24 else (x.data.sorted_indices() for x in (a, b))
+        return float(left.multiply(right).data.sum())
+    return float(np.vdot(a.data, b.data))
+
+
+def transposed_product(data: Data, thin: Floats) -> Floats:
+    """``dataᵀ thin``, in the order that BLAS runs fastest for a thin matrix."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return data.T @ thin if sparse.issparse(data) else (thin.T @ data).T
+
+
+def orthonormal_beyond(basis: Floats, vectors: Floats) -> Floats:
+    """Orthonormal columns that extend the orthonormal ``basis`` to span ``vectors`` too."""
+    return np.linalg.qr(np.hstack([basis, vectors]))[0][:, basis.shape[1] :]
+
+
+def add_product(total: Floats, a: Floats, b: Floats) -> None:
+    """``total += aᵀb``, in place."""
+    blas.dgemm(1.0, b.T, a.T, beta=1.0, c=total.T, trans_b=True, overwrite_c=True)

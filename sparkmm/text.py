@@ -1,0 +1,34 @@
+"""Numbers and lists as messages and reports show them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+
+def size(nbytes: float) -> str:
+    for unit in ("bytes", "kB", "MB", "GB", "TB"):
+        if nbytes < 999.5:
+            return f"{nbytes:.3g} {unit}"
+        nbytes /= 1000
+    return f"{nbytes:.3g} PB"
+
+
+def shape(dimensions: tuple[int, int]) -> str:
+    return f"{dimensions[0]:,} x {dimensions[1]:,}"
+
+
+def percent(fraction: float) -> str:
+    return f"{100 * fraction:.3g}%" if fraction < 9.995 else f"{100 * fraction:,.0f}%"
+
+
+def seconds(duration: float) -> str:
+    return f"{duration:.2g} s" if duration < 9.95 else f"{duration:,.0f} s"
+
+
+def count(number: int, noun: str, plural: str = "") -> str:
+    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    shown = [repr(item) for item in items]
+    return ", ".join(shown[:most]) + (f" and {len(shown) - most:,} more" if len(shown) > most else "")
