@@ -1,0 +1,5 @@
+import sys
+
+from sparkmm.cli import main
+
+sys.exit(main())

@@ -1,0 +1,25 @@
+"""The ``sparkmm`` command. Results go to standard output, and everything else to standard error."""
+
+from __future__ import annotations
+
+import json
+import sys
+from collections.abc import Sequence
+
+from sparkmm.cli import arguments, commands
+from sparkmm.errors import SparkMMError, UsageError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 0, 1 for bad data or a failed job, or 2 for bad usage."""
+    given = arguments.parser().parse_args(argv)
+    try:
+        report = commands.run(given)
+    except SparkMMError as error:
+        print(f"sparkmm: {error}", file=sys.stderr)
+        return 2 if isinstance(error, UsageError) else 1
+    except KeyboardInterrupt:
+        print("sparkmm: interrupted", file=sys.stderr)
+        return 130
+    print(json.dumps(report.facts, indent=2, allow_nan=False) if given.json else report)
+    return 0

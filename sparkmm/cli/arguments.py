@@ -1,0 +1,96 @@
+"""The commands' flags. Each has the name and meaning of the library's option."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from typing import Any
+
+import sparkmm
+from sparkmm import request
+from sparkmm.maths import sampling
+
+
+def _shape(value: str) -> tuple[int, int]:
+    found = re.fullmatch(r"\s*(\d+)\s*[x,]\s*(\d+)\s*", value)
+    if found is None:
+        raise argparse.ArgumentTypeError(f"{value!r} is not a shape such as 1000x50")
+    return int(found[1]), int(found[2])
+
+
+def _names(value: str) -> list[str]:
+    return value.split(",")
+
+
+def _repetitions(value: str) -> int | str:
+    return int(value) if re.fullmatch(r"-?\d+", value) else value
+
+
+READER_FLAGS: dict[str, dict[str, Any]] = {
+    "format": {"help": "parquet, npy or store (default: recognised from the files)"},
+    "row": {"metavar": "NAME", "help": "the column of row ids"},
+    "columns": {
+        "type": _names,
+        "metavar": "NAMES",
+        "help": "columns to use: names, positions from 0, or 0:10",
+    },
+    "drop": {"type": _names, "metavar": "NAMES", "help": "columns to leave out"},
+    "shape": {"type": _shape, "metavar": "RxC", "help": "the size, where the ids do not show it"},
+}
+
+
+def _add_reading(command: argparse.ArgumentParser, two: bool) -> None:
+    about = "Each applies to both files. For one alone, end the flag in -a or -b, as in --row-b." if two else None
+    group = command.add_argument_group("reading", about)
+    for name, settings in READER_FLAGS.items():
+        flag = "--" + name.replace("_", "-")
+        group.add_argument(flag, **settings)
+        for side in "ab" if two else "":
+            group.add_argument(f"{flag}-{side}", **settings | {"help": argparse.SUPPRESS})
+
+
+def _add_product(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("accuracy")
+    one = group.add_mutually_exclusive_group()
+    one.add_argument("--rtol", type=float, metavar="R", help="error as a share of the result's norm (default: 0.01)")
+    one.add_argument("--eps", type=float, metavar="E", help="error as a share of |A||B|, by a proven bound")
+    one.add_argument("--samples", type=int, metavar="C", help="terms per repetition")
+    group.add_argument("--delta", type=float, default=0.01, metavar="D", help="chance of missing (default: 0.01)")
+    group.add_argument("--method", choices=request.METHODS, default="auto", help="default: the cheapest that will do")
+    group.add_argument("--probabilities", choices=sampling.FAMILIES, default="optimal", help="how dkm draws terms")
+    group.add_argument(
+        "--repetitions", type=_repetitions, default=1, metavar="T", help="estimates to vote among, or auto"
+    )
+    group.add_argument("--seed", type=int, metavar="S", help="repeat an earlier run")
+    group = command.add_argument_group("result")
+    group.add_argument("-o", "--output", metavar="OUT", help="where to write it: .npy or .parquet")
+    group.add_argument("--overwrite", action="store_true", help="replace OUT if it exists")
+    group.add_argument("--check", action="store_true", help="also compute the exact product, and show the true error")
+    group.add_argument("--dry-run", action="store_true", help="say what would run and why, and stop")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(prog="sparkmm", description="Multiply large matrices on Spark by sampling.")
+    top.add_argument("--version", action="version", version=f"sparkmm {sparkmm.__version__}")
+    subcommands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def add(name: str, about: str, two: bool = False) -> argparse.ArgumentParser:
+        command = subcommands.add_parser(name, help=about, description=about, allow_abbrev=False)
+        for operand in "AB" if two else "A":
+            command.add_argument(operand, help="a file, folder, glob or store")
+        command.add_argument("--json", action="store_true", help="report as JSON")
+        command.add_argument("--master", metavar="URL", help="the Spark master (default: this machine)")
+        _add_reading(command, two)
+        return command
+
+    command = add("multiply", "the product of A and B", two=True)
+    command.add_argument("--transpose-a", action="store_true", help="use A's transpose")
+    command.add_argument("--transpose-b", action="store_true", help="use B's transpose")
+    _add_product(command)
+    _add_product(add("gram", "the inner products of A's columns"))
+    command = add("prepare", "write A as an indexed store, for fast queries")
+    command.add_argument("-o", "--output", required=True, metavar="STORE", help="the store's folder")
+    one = command.add_mutually_exclusive_group()
+    one.add_argument("--overwrite", action="store_true", help="replace the store if it exists")
+    one.add_argument("--append", action="store_true", help="add A's rows to the store")
+    return top

@@ -1,0 +1,97 @@
+"""What a run has to say, as a few lines for a person and as facts for a program."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sparkmm import text
+from sparkmm.matrices import Matrix, MatrixLike
+from sparkmm.results import Check, Product
+
+
+@dataclass
+class Report:
+    lines: list[str] = field(default_factory=list)
+    facts: dict[str, Any] = field(default_factory=dict)
+
+    def say(self, label: str, line: str, /, **facts: Any) -> None:
+        self.lines.append(f"{label:<10}{line}")
+        # JSON has no infinity.
+        self.facts |= {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in facts.items()}
+
+    def __str__(self) -> str:
+        return "\n".join(self.lines)
+
+    def input(self, path: str, A: Matrix) -> None:
+        self.say("read", f"{path}: {_kind(A)} ({'; '.join(A._notes)})")
+        described = {
+            "path": path,
+            "shape": A.shape,
+            "sparse": A.is_sparse,
+            "dtype": A.dtype.name,
+            "notes": A._notes,
+        }
+        self.facts.setdefault("inputs", []).append(described)
+
+    def product(self, P: Product) -> None:
+        exact = not P.proven_bound
+        did = [text.count(P.samples, "term" if exact else "sample"), text.count(P.passes, "pass", "passes")]
+        if P.selection is not None:
+            votes = P.selection.votes[P.selection.winner]
+            did.insert(1, f"best of {P.repetitions} repetitions with {text.count(int(votes), 'vote')}")
+            self.facts["selection"] = {
+                "winner": P.selection.winner,
+                "votes": P.selection.votes.tolist(),
+                "distances": P.selection.distances.tolist(),
+            }
+        names = ("shape", "method", "reason", "samples", "repetitions", "passes", "seed", "delta")
+        self.say("method", f"{P.method}: {', '.join(did)}{'' if exact else f', seed {P.seed}'}", **_of(P, names))
+        if P.reason != "it was asked for":
+            self.say("because", P.reason)
+        errors = _of(P, ("error_estimate", "error_bound", "proven_bound", "relative_error_bound"))
+        if exact:
+            self.say("error", "none beyond rounding", **errors)
+            return
+        relative = P.relative_error_bound
+        share = f"under {text.percent(relative)} of the result" if relative < math.inf else "may exceed the result"
+        self.say(
+            "error",
+            f"{share}, with {100 * (1 - P.delta):.10g}% confidence (about {P.error_estimate:.3g}, "
+            f"bound {P.error_bound:.3g}, proven {P.proven_bound:.3g})",
+            **errors,
+        )
+
+    def check(self, P: Product, found: Check) -> None:
+        within = found.frobenius <= P.error_bound
+        verdict = "within the bound" if within else "OUTSIDE the bound"
+        self.say(
+            "checked",
+            f"true error {text.percent(found.relative)}, {verdict} ({found.frobenius:.3g}; spectral {found.spectral:.3g})",
+            true_error=found.frobenius,
+            true_spectral_error=found.spectral,
+            true_relative_error=found.relative,
+            within_bound=within,
+        )
+
+    def written(self, A: MatrixLike, path: str) -> None:
+        self.say("wrote", f"{path}: {_kind(A)}", output=path)
+
+    def unwritten(self, A: MatrixLike) -> None:
+        """A small result is shown, since it is not kept."""
+        self.say("result", f"{_kind(A)}; keep it with -o", output=None)
+        if max(A.shape) <= 12:
+            values = A.to_numpy()
+            self.facts["values"] = values.tolist()
+            self.lines += [" " * 10 + line for line in np.array2string(values, 140, 6).splitlines()]
+
+
+def _of(thing: object, names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: getattr(thing, name) for name in names}
+
+
+def _kind(A: MatrixLike) -> str:
+    return f"{text.shape(A.shape)}, {'sparse' if A.is_sparse else 'dense'} {A.dtype}"

@@ -1,0 +1,1 @@
+"""The only code that touches Spark. pyspark is imported on first use, so that findspark can run first."""

@@ -1,0 +1,129 @@
+"""Every call that goes beneath PySpark's public interface. The suite runs these on Spark 3.5 and 4.
+
+They exist because PySpark pickles all that it caches or shuffles and cannot filter before Python,
+and those copies cost more than the arithmetic.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from pyspark import RDD, SparkContext
+    from pyspark.sql import Column, DataFrame, SparkSession
+
+    from sparkmm.maths.blocks import Ints
+
+
+def _java(sc: SparkContext) -> Any:
+    return sc._jvm
+
+
+def raw(java_rdd: Any, sc: SparkContext) -> RDD[bytes]:
+    """A JVM RDD of byte arrays, which reach Python as they are."""
+    from pyspark import RDD
+    from pyspark.serializers import NoOpSerializer
+
+    return RDD(java_rdd, sc, NoOpSerializer())
+
+
+def unpickled(rdd: RDD[bytes]) -> Any:
+    """The JVM RDD of the byte strings that a fresh Python stage yields."""
+    rdd._bypass_serializer = True  # type: ignore[attr-defined]
+    return rdd._jrdd
+
+
+def persist(java_rdd: Any, sc: SparkContext) -> None:
+    """Keep the arrays as heap objects, so that a scan copies nothing, and on disk when they do not fit."""
+    java_rdd.persist(_java(sc).org.apache.spark.storage.StorageLevel.MEMORY_AND_DISK())
+
+
+def zipped(left: Any, right: Any, sc: SparkContext, tasks: int | None) -> RDD[tuple[bytes, bytes]]:
+    from pyspark import RDD
+    from pyspark.serializers import NoOpSerializer, PairDeserializer
+
+    pairs = left.zip(right)
+    return RDD(
+        pairs if tasks is None else pairs.coalesce(tasks),
+        sc,
+        PairDeserializer(NoOpSerializer(), NoOpSerializer()),
+    )
+
+
+def sorted_by_key(keys_and_values: list[RDD[bytes]], partitions: int) -> RDD[bytes]:
+    """Shuffle alternating 8-byte keys and values. The JVM sorts and spills, so Python can stream."""
+    sc = keys_and_values[0].context
+    spark = _java(sc).org.apache.spark
+    everything = functools.reduce(lambda a, b: a.union(b), map(unpickled, keys_and_values))
+    pairs = spark.api.python.PairwiseRDD(everything.rdd()).asJavaPairRDD()
+    return raw(pairs.repartitionAndSortWithinPartitions(spark.HashPartitioner(partitions)).values(), sc)
+
+
+def private_session(spark: SparkSession, batch_rows: int) -> SparkSession:
+    """A session on the same context, whose settings are ours to change."""
+    private = spark.newSession()
+    private.conf.set("spark.sql.execution.arrow.maxRecordsPerBatch", str(batch_rows))
+    private.conf.set("spark.sql.execution.arrow.useLargeVarTypes", "false")
+    private.conf.set("spark.sql.execution.arrow.compression.codec", "none")
+    private.conf.set("spark.sql.adaptive.enabled", "false")
+    return private
+
+
+def moved(frame: DataFrame, private: SparkSession) -> DataFrame:
+    """The rows of ``frame``, planned under its own session's settings, as a frame of ``private``."""
+    from pyspark.sql import DataFrame
+
+    rows = frame._jdf.queryExecution().toRdd()
+    return DataFrame(private._jsparkSession.internalCreateDataFrame(rows, frame._jdf.schema(), False), private)
+
+
+def binary_frame(java_rdd: Any, private: SparkSession) -> DataFrame:
+    """A JVM RDD of byte arrays as a frame with the one column ``value``."""
+    from pyspark.sql import DataFrame
+
+    encoder = _java(private.sparkContext).org.apache.spark.sql.Encoders.BINARY()
+    return DataFrame(private._jsparkSession.createDataset(java_rdd.rdd(), encoder).toDF(), private)
+
+
+def long_array(values: Ints) -> Column:
+    """An array literal. As one string it needs no job, no pandas and no call to the JVM for each number."""
+    from pyspark.sql import functions as F
+
+    return F.split(F.lit(",".join(map(str, values.tolist()))), ",").cast("array<long>")
+
+
+def arrow_batches(frame: DataFrame) -> RDD[bytes]:
+    """Arrow record batches, without their schema. Unlike ``mapInArrow`` this gives an RDD, and needs no pandas."""
+    return raw(frame._jdf.toArrowBatchRdd().toJavaRDD(), frame.sparkSession.sparkContext)
+
+
+def checkpointed_rdd(frame: DataFrame) -> Any:
+    """The RDD that holds the rows of a frame returned by ``localCheckpoint``."""
+    return frame._jdf.queryExecution().analyzed().rdd()
+
+
+def plan_nodes(frame: DataFrame) -> tuple[set[str], bool]:
+    """The kinds of step in a frame's logical plan, and whether all its expressions are deterministic."""
+    root = frame._jdf.queryExecution().analyzed()
+    kinds, waiting = set(), [root]
+    while waiting:
+        node = waiting.pop()
+        kinds.add(node.nodeName())
+        if node.nodeName() == "Sort" and getattr(node, "global")():
+            continue  # what lies under a sort does not decide the order
+        children = node.children()
+        waiting += [children.apply(i) for i in range(children.size())]
+    return kinds, root.deterministic()
+
+
+def size_setting(sc: SparkContext, key: str, default: str) -> int:
+    return sc._jsc.sc().conf().getSizeAsBytes(key, default)
+
+
+def driver_heap(sc: SparkContext) -> int:
+    return _java(sc).java.lang.Runtime.getRuntime().maxMemory()
+
+
+def default_file_system(sc: SparkContext) -> str:
+    return sc._jsc.hadoopConfiguration().get("fs.defaultFS", "file:///")

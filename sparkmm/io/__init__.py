@@ -1,0 +1,1 @@
+"""Matrices from and to files and other libraries' objects: one module per format, and the store."""

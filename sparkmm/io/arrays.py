@@ -1,0 +1,101 @@
+"""Rows of a .npy file, memory-mapped where it is local and read by byte range where it is not."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import mmap
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from sparkmm import text
+from sparkmm.errors import DataError
+from sparkmm.io import files
+from sparkmm.io.files import File
+from sparkmm.maths import census
+from sparkmm.maths.blocks import Ints
+
+
+def read_header(stream: Any, origin: str) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    """The shape, whether it is in Fortran order, and the type. Nothing is unpickled."""
+    try:
+        version = npy.read_magic(stream)
+        shape, fortran, dtype = (npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0)(stream)
+    except Exception as error:  # NumPy lets several kinds escape from a damaged header
+        raise DataError(f"{origin} is not a .npy file, or its header is damaged: {str(error)[:100]}") from None
+    if dtype.hasobject:
+        raise DataError(f"{origin} holds pickled Python objects, which are never loaded. Save an array of numbers.")
+    if min(shape, default=0) < 0:
+        raise DataError(f"{origin} has a damaged header: its shape is {shape}.")
+    return shape, fortran, dtype
+
+
+def write(stream: Any, dtype: Any, shape: tuple[int, ...], pieces: Sequence[Any] | Iterator[Any]) -> None:
+    """Write consecutive runs of rows as one array, without joining them in memory."""
+    description = {"descr": npy.dtype_to_descr(np.dtype(dtype)), "fortran_order": False, "shape": shape}
+    npy.write_array_header_1_0(stream, description)
+    for piece in pieces:
+        stream.write(np.ascontiguousarray(piece, dtype).reshape(-1).view(np.uint8).data)
+
+
+@dataclass(frozen=True)
+class ArrayFile:
+    """An array in row-major order that ends at ``end``, the file's end by default."""
+
+    file: File
+    dtype: np.dtype[Any]
+    shape: tuple[int, ...]
+    offset: int
+
+    @staticmethod
+    def filling(file: File, dtype: Any, shape: tuple[int, ...]) -> ArrayFile:
+        """The array that runs to the end of ``file``, whose header need not be read."""
+        return ArrayFile(file, np.dtype(dtype), shape, file.size - np.dtype(dtype).itemsize * math.prod(shape))
+
+    @property
+    def row_bytes(self) -> int:
+        return self.dtype.itemsize * math.prod(self.shape[1:])
+
+    def require_whole(self) -> None:
+        needed = self.offset + self.row_bytes * self.shape[0]
+        if self.file.size < needed:
+            raise DataError(
+                f"{self.file.path} is truncated: it has {self.file.size:,} bytes, and an array of shape "
+                f"{self.shape} needs {needed:,} ({text.size(needed)})."
+            )
+
+    @contextlib.contextmanager
+    def open(self) -> Iterator[Any]:
+        """An object to index with a slice, or with increasing positions."""
+        if not files.is_local(self.file.system):
+            with self.file.open() as stream:
+                yield _Remote(self, stream)
+            return
+        self.file.verify()
+        with files.reporting(f"Cannot read {self.file.path}"), open(self.file.path, "rb") as stream:
+            mapped = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
+        yield np.frombuffer(mapped, self.dtype, math.prod(self.shape), self.offset).reshape(self.shape)
+
+
+@dataclass(frozen=True)
+class _Remote:
+    array: ArrayFile
+    stream: Any
+
+    def _run(self, start: int, count: int) -> Any:
+        array = self.array
+        data = self.stream.read_at(count * array.row_bytes, array.offset + start * array.row_bytes) if count else b""
+        return np.frombuffer(data, array.dtype).reshape(count, *array.shape[1:])
+
+    def __getitem__(self, rows: slice | Ints) -> Any:
+        if isinstance(rows, slice):
+            start, stop, _ = rows.indices(self.array.shape[0])
+            return self._run(start, max(0, stop - start))
+        positions, lengths = census.runs(rows)
+        with ThreadPoolExecutor(16) as pool:  # an object store's latency dwarfs the transfer
+            return np.concatenate([self._run(0, 0), *pool.map(self._run, rows[positions].tolist(), lengths.tolist())])

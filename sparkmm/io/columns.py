@@ -1,0 +1,136 @@
+"""Arrow columns of numbers, arrays or ML vectors as matrix rows, with no loop over the rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from sparkmm.engine.parts import uneven
+from sparkmm.errors import DataError
+from sparkmm.maths import blocks
+from sparkmm.maths.blocks import Data, Ints
+
+_types = pa.types
+
+
+def plain(column: pa.Array) -> pa.Array:
+    if isinstance(column, pa.ExtensionArray):
+        return column.storage
+    return column.dictionary_decode() if _types.is_dictionary(column.type) else column
+
+
+def plain_type(kind: pa.DataType) -> pa.DataType:
+    if isinstance(kind, pa.BaseExtensionType):
+        return kind.storage_type
+    return kind.value_type if _types.is_dictionary(kind) else kind
+
+
+def is_number(kind: pa.DataType) -> bool:
+    return any(test(kind) for test in (_types.is_integer, _types.is_floating, _types.is_decimal, _types.is_boolean))
+
+
+def is_array(kind: pa.DataType) -> bool:
+    is_list = _types.is_list(kind) or _types.is_large_list(kind) or _types.is_fixed_size_list(kind)
+    return is_list and is_number(kind.value_type)
+
+
+def is_vector(kind: pa.DataType) -> bool:
+    """The struct that Spark stores for its ml and mllib vectors."""
+    return _types.is_struct(kind) and [field.name for field in kind] == ["type", "size", "indices", "values"]
+
+
+def storage_type(kind: pa.DataType) -> np.dtype[Any]:
+    kind = kind.value_type if is_array(kind) else kind
+    small = (_types.is_integer(kind) and kind.bit_width <= 16) or (_types.is_floating(kind) and kind.bit_width <= 32)
+    return np.dtype(np.float32 if small or _types.is_boolean(kind) else np.float64)
+
+
+def to_numpy(column: pa.Array, dtype: Any) -> Any:
+    column = column.cast(pa.float64()) if _types.is_decimal(column.type) else column
+    return column.to_numpy(zero_copy_only=False).astype(dtype, copy=False)
+
+
+def first_null(column: pa.Array) -> int | None:
+    return int(np.argmax(column.is_null().to_numpy(zero_copy_only=False))) if column.null_count else None
+
+
+def _lengths(column: pa.Array) -> Ints:
+    if _types.is_fixed_size_list(column.type):
+        return np.full(len(column), column.type.list_size)
+    return np.diff(column.offsets.to_numpy())
+
+
+def widths(column: pa.Array) -> Ints:
+    """How many values each row of the column stands for."""
+    if is_vector(column.type):
+        kinds, sizes, _, values = column.flatten()
+        return np.where(
+            to_numpy(kinds.fill_null(1), np.int8) == 0,
+            to_numpy(sizes.fill_null(0), np.int64),
+            _lengths(values),
+        )
+    return _lengths(column) if is_array(column.type) else np.ones(len(column), np.int64)
+
+
+def to_rows(column: pa.Array, width: int, dtype: Any, row_of: Callable[[int], Any], name: str, origin: str) -> Data:
+    """A column as rows of ``width`` values. ``row_of`` names the row at a position, for messages."""
+
+    def refuse_null(position: int | None) -> None:
+        if position is not None:
+            raise DataError(f"{origin} has a null in row {row_of(position)}, column {name!r}. Fill it or drop the row.")
+
+    refuse_null(first_null(column))
+    if is_number(column.type):
+        return to_numpy(column, dtype)[:, None]
+    found = widths(column)
+    if np.any(found != width):
+        odd = int(np.argmax(found != width))
+        raise uneven(origin, row_of(odd), int(found[odd]), "the first row", width)
+    lists = column.field("values") if is_vector(column.type) else column
+    pointers, flat = np.append(0, np.cumsum(_lengths(lists))), lists.flatten()
+    if (null := first_null(flat)) is not None:
+        refuse_null(int(np.searchsorted(pointers, null, side="right")) - 1)
+    values = to_numpy(flat, dtype)
+    is_sparse = to_numpy(column.field("type"), np.int8) == 0 if is_vector(column.type) else np.zeros(1, bool)
+    if not is_sparse.any():
+        return values.reshape(len(column), width)
+    counts = np.diff(pointers)
+    places = np.arange(len(values)) - np.repeat(pointers[:-1], counts)
+    places[np.repeat(is_sparse, counts)] = to_numpy(column.field("indices").filter(is_sparse).flatten(), np.int64)
+    return checked_csr(values.copy(), places, pointers, width, row_of, origin)
+
+
+def checked_csr(
+    values: Any, places: Ints, pointers: Ints, width: int, row_of: Callable[[int], Any], origin: str
+) -> Data:
+    """SciPy trusts its indices, and counts a repeated one twice in a norm."""
+    outside = np.flatnonzero((places < 0) | (places >= width))
+    if len(outside):
+        row = row_of(int(np.searchsorted(pointers, outside[0], side="right")) - 1)
+        raise DataError(f"{origin} has index {places[outside[0]]} in row {row}, whose length is {width:,}.")
+    data = blocks.csr(values, places, pointers, width)
+    data.sum_duplicates()
+    data.eliminate_zeros()
+    return data
+
+
+def to_ids(column: pa.Array, name: str, origin: str) -> Ints:
+    if column.null_count:
+        raise DataError(f"{origin} has a row with no id in column {name!r}.")
+    return checked_ids(
+        to_numpy(column, np.float64) if _types.is_decimal(column.type) else column.to_numpy(), name, origin
+    )
+
+
+def checked_ids(values: Any, name: str, origin: str) -> Ints:
+    with np.errstate(invalid="ignore"):
+        ids = values.astype(np.int64, copy=False)
+    bad = (ids < 0) | (ids == 2**63 - 1) | (ids != values if values.dtype.kind == "f" else False)
+    if bad.any():
+        raise DataError(
+            f"{origin} has the id {values[np.argmax(bad)]} in {name!r}. Ids are positions: whole numbers from 0."
+        )
+    return ids

@@ -1,0 +1,66 @@
+"""NumPy and SciPy matrices."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from sparkmm.engine.local import Local
+from sparkmm.engine.source import View
+from sparkmm.errors import DataError
+from sparkmm.io.options import Options
+from sparkmm.maths import blocks
+from sparkmm.matrices import Matrix
+
+
+def from_dense(x: Any, options: Options, origin: str = "The array") -> Matrix:
+    options.allow("an array", "shape", "partitions")
+    if np.ma.is_masked(x):
+        raise DataError(f"{origin} has masked values, first at {np.argwhere(x.mask)[0].tolist()}. Fill them.")
+    array = _as_array(x, origin)
+    if array.ndim not in (1, 2):
+        raise DataError(f"{origin} has shape {array.shape}. A matrix has two dimensions.")
+    array = array[:, None] if array.ndim == 1 else array
+    by_columns = array.flags.f_contiguous and not array.flags.c_contiguous
+    held = array.T if by_columns else array
+    # Norms are kept, so the values must not change afterwards. A read-only array is trusted not to.
+    convert = np.array if array.flags.writeable else np.asarray
+    held = convert(held, blocks.storage_type(array.dtype, origin), order="C")
+    block = blocks.checked(blocks.whole(held), origin, by_columns)
+    options.check_shape((array.shape[0], array.shape[1]), origin)
+    return Matrix(View(Local(block, len(block), partitions=options.partitions), by_columns))
+
+
+def _as_array(x: Any, origin: str) -> Any:
+    try:
+        array = np.asarray(x)
+    except ValueError:
+        lengths = [np.size(row) for row in x]
+        odd = next((i for i, length in enumerate(lengths) if length != lengths[0]), 0)
+        raise DataError(
+            f"{origin} has rows of different lengths: row {odd} has {lengths[odd]} values, but row 0 has {lengths[0]}."
+        ) from None
+    if array.dtype.kind != "O":
+        return array
+    try:
+        return array.astype(np.float64)  # None becomes NaN, which is then refused with its place
+    except (TypeError, ValueError):
+        raise DataError(f"{origin} holds objects that are not numbers.") from None
+
+
+def from_sparse(x: Any, options: Options, origin: str = "The sparse matrix") -> Matrix:
+    options.allow("a sparse matrix", "shape", "partitions")
+    x = x.reshape(-1, 1) if x.ndim == 1 else x
+    if x.ndim != 2:
+        raise DataError(f"{origin} has shape {x.shape}. A matrix has two dimensions.")
+    options.check_shape(x.shape, origin)
+    by_columns = x.format == "csc"
+    held = sparse.coo_array(x.T if by_columns else x)
+    # Repeated entries are added as floats, where small integer types cannot wrap round.
+    block = blocks.from_entries(
+        held.row, held.col, held.data.astype(blocks.storage_type(x.dtype, origin)), held.shape[1]
+    )
+    blocks.checked(block, origin, by_columns)
+    return Matrix(View(Local(block, held.shape[0], partitions=options.partitions), by_columns))

@@ -1,0 +1,76 @@
+"""The options that say how an input is to be understood."""
+
+from __future__ import annotations
+
+import dataclasses
+import numbers
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from sparkmm import request, text
+from sparkmm.errors import DataError, UsageError
+
+Name: TypeAlias = str | int
+
+
+@dataclass(frozen=True)
+class Options:
+    row: Name | None = None
+    columns: Sequence[Name] | Name | None = None
+    drop: Sequence[Name] | Name | None = None
+    shape: tuple[int, int] | None = None
+    partitions: int | None = None
+
+    def __post_init__(self) -> None:
+        shape = self.shape
+        if shape is not None:
+            valid = isinstance(shape, tuple | list) and len(shape) == 2
+            if not valid or not all(isinstance(n, numbers.Integral) and 0 <= n < 2**63 for n in shape):
+                raise UsageError(f"shape must be two whole numbers, rows and columns, not {shape!r}.")
+            object.__setattr__(self, "shape", (int(shape[0]), int(shape[1])))
+        if self.partitions is not None:
+            request.whole_number("partitions", self.partitions, 100_000)
+
+    def given(self) -> list[str]:
+        return [f.name for f in dataclasses.fields(self) if getattr(self, f.name) is not f.default]
+
+    def allow(self, kind: str, *names: str) -> None:
+        """Refuse the options that would otherwise be silently ignored."""
+        useless = [name for name in self.given() if name not in names]
+        if useless:
+            raise UsageError(f"The option {useless[0]} does not apply to {kind}.")
+
+    def check_shape(self, found: tuple[int, int], origin: str) -> None:
+        if self.shape is not None and self.shape != found:
+            raise DataError(f"{origin} is {text.shape(found)}, but shape says {text.shape(self.shape)}.")
+
+
+def find(wanted: Name, names: Sequence[str], origin: str) -> int:
+    """A column by name, by name in any letter case, or by position from 0 (negative counts from the end)."""
+    if isinstance(wanted, str):
+        for same in (
+            lambda name: name == wanted,
+            lambda name: name.strip().lower() == wanted.strip().lower(),
+        ):
+            places = [i for i, name in enumerate(names) if same(name)]
+            if len(places) > 1:
+                raise DataError(f"{origin} has {len(places)} columns named {wanted!r}. Give a position: {places}.")
+            if places:
+                return places[0]
+    if re.fullmatch(r"-?\d+", str(wanted)) and -len(names) <= int(wanted) < len(names):
+        return int(wanted) % len(names)
+    raise DataError(f"{origin} has no column {wanted!r}. Its columns are {text.listing(names, 12)}.")
+
+
+def find_all(wanted: Sequence[Name] | Name | None, names: Sequence[str], origin: str) -> list[int]:
+    """As `find`, where an item may also be a range of positions such as "0:784"."""
+    found: list[int] = []
+    for item in () if wanted is None else [wanted] if isinstance(wanted, str | int) else wanted:
+        span = re.fullmatch(r"(-?\d+)?:(-?\d+)?", item) if isinstance(item, str) and item not in names else None
+        if span:
+            found += range(len(names))[slice(*(int(end) if end else None for end in span.groups()))]
+        else:
+            found.append(find(item, names, origin))
+    return found

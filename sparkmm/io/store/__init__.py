@@ -1,0 +1,7 @@
+"""The indexed store. docs/store.md specifies its format."""
+
+from sparkmm.io.store.manifest import is_store
+from sparkmm.io.store.opening import read
+from sparkmm.io.store.writing import write
+
+__all__ = ["is_store", "read", "write"]

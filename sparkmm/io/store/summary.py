@@ -1,0 +1,72 @@
+"""What a store knows about its own Gram matrix, so that a query needs no pass."""
+
+from __future__ import annotations
+
+import io
+import zipfile
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sparkmm.engine.ranged import Ranged
+from sparkmm.engine.source import Source, packing_of
+from sparkmm.errors import DataError
+from sparkmm.io import files
+from sparkmm.io.store.chunks import ChunkReader, Folder
+from sparkmm.io.store.manifest import Chunk
+from sparkmm.maths.blocks import Floats
+from sparkmm.maths.weights import Heaviest, WeightIndex
+
+# The record field behind each distribution's weights.
+FIELDS = {"optimal": "norm", "hybrid": "residual"}
+
+
+@dataclass(frozen=True)
+class Summary:
+    frobenius: float
+    basis: Floats  # columns x rank, where the rank may be 0
+    image: Floats  # XᵀX times the basis
+    indexes: dict[str, WeightIndex]  # empty if the Gram matrix overflows
+
+    def save(self, system: Any, path: str) -> int:
+        arrays: dict[str, Any] = {"frobenius": self.frobenius, "basis": self.basis, "image": self.image}
+        for name, index in self.indexes.items():
+            parts = {"span": index.span, "segments": index.segments, "light": index.light}
+            parts |= {
+                "ids": index.heaviest.ids,
+                "weights": index.heaviest.weights,
+                "nonzero": index.heaviest.nonzero,
+            }
+            arrays |= {f"{FIELDS[name]}_{part}": value for part, value in parts.items()}
+        buffer = io.BytesIO()
+        np.savez(buffer, **arrays)
+        with system.open_output_stream(path) as stream:
+            return stream.write(buffer.getvalue())
+
+    @staticmethod
+    def load(system: Any, path: str) -> Summary:
+        with files.reporting(f"Cannot read {path}"), system.open_input_stream(path) as stream:
+            raw = io.BytesIO(stream.read())
+        try:
+            arrays = dict(np.load(raw, allow_pickle=False))
+            indexes = {
+                name: WeightIndex(
+                    int(arrays[f"{field}_span"]),
+                    arrays[f"{field}_segments"],
+                    arrays[f"{field}_light"],
+                    Heaviest(arrays[f"{field}_ids"], arrays[f"{field}_weights"], int(arrays[f"{field}_nonzero"])),
+                )
+                for name, field in FIELDS.items()
+                if f"{field}_span" in arrays
+            }
+            return Summary(float(arrays["frobenius"]), arrays["basis"], arrays["image"], indexes)
+        except (zipfile.BadZipFile, ValueError, KeyError, EOFError, OSError) as error:
+            raise DataError(f"The store's summary {path} is damaged ({error}). Copy or prepare it again.") from None
+
+
+def thin(folder: Folder, chunks: list[Chunk], count: int, field: str, power: int) -> Source:
+    """A power of one field of every row's record."""
+    rows = sum(chunk.rows for chunk in chunks)
+    reader = ChunkReader(folder, chunks, lambda records: records[field] ** power)
+    return Ranged(reader, count, packing_of(1, False), nbytes=16 * rows, pace=1.0, stored=rows)

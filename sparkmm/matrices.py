@@ -1,0 +1,146 @@
+"""The distributed matrix that users hold."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sparkmm import text
+from sparkmm.engine import algebra, products
+from sparkmm.engine.source import View
+
+if TYPE_CHECKING:
+    import pandas
+    from pyspark.sql import DataFrame
+    from scipy.sparse import csr_array
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """What is known of the rows, or of the columns, besides their number."""
+
+    labels: NDArray[Any] | None = None
+    inferred: bool = False  # the size is the highest index seen, so it may stretch
+    unordered: object = None  # set when positions are arbitrary; axes that share it share their order
+
+
+class MatrixLike:
+    """What a `Matrix` and a `Product` can both do."""
+
+    _view: View
+    _axes: tuple[Axis, Axis]
+    __array_priority__ = 100.0  # so that ``array @ self`` comes here, and does not collect the matrix
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._view.shape
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The type the values are stored in. Arithmetic is always in float64."""
+        return self._view.source.packing.dtype
+
+    @property
+    def is_sparse(self) -> bool:
+        return self._view.source.is_sparse
+
+    @property
+    def T(self) -> Matrix:
+        """The transpose. Nothing moves, and the two share one cache and one set of norms."""
+        return Matrix(self._view.T, self._axes[::-1])
+
+    @property
+    def row_labels(self) -> NDArray[Any] | None:
+        """The rows' names, or None where they are just positions."""
+        return self._axes[0].labels
+
+    @property
+    def column_labels(self) -> NDArray[Any] | None:
+        return self._axes[1].labels
+
+    def to_numpy(self) -> NDArray[Any]:
+        """A new dense array. One too large for the driver is refused before it is allocated."""
+        return algebra.to_dense(self._view)
+
+    def to_scipy(self) -> csr_array:
+        return algebra.to_sparse(self._view)
+
+    def to_pandas(self) -> pandas.DataFrame:
+        """A dense table, with the labels as its index and columns."""
+        import pandas
+
+        return pandas.DataFrame(self.to_numpy(), self.row_labels, self.column_labels, copy=False)
+
+    def to_dataframe(self) -> DataFrame:
+        """A lazy Spark DataFrame: ``(index, values)`` if dense, ``(row, column, value)`` if sparse."""
+        from sparkmm.io import exports
+
+        return exports.to_dataframe(self)
+
+    def write(self, path: str | os.PathLike[str], *, format: str | None = None, overwrite: bool = False) -> None:
+        """Write the matrix, whole or not at all. The format follows the path's ending unless given."""
+        from sparkmm.io import writing
+
+        writing.write(self, os.fspath(path), format, overwrite)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+        if copy is False:
+            raise ValueError("A distributed matrix cannot be viewed as an array without a copy.")
+        return np.asarray(self.to_numpy(), dtype)
+
+    def _times(self, right: View, transposed: bool) -> View:
+        return products.product(self._view if transposed else self._view.T, right)
+
+    def _apply(self, other: Any, transposed: bool) -> Any:
+        """``self @ other``, or ``other @ self`` computed as the transpose of ``self.T @ other.T``."""
+        from sparkmm import inputs, operands
+
+        is_array = isinstance(other, np.ndarray | list | tuple)
+        is_vector = is_array and np.ndim(other) == 1
+        right = inputs.matrix(other)
+        left = self.T if transposed else Matrix(self._view, self._axes)
+        both = operands.match(left, right.T if transposed and not is_vector else right)
+        unchanged = both.a.source is self._view.source
+        result = Matrix(self._times(both.b, transposed) if unchanged else products.product(both.a, both.b), both.axes)
+        if is_vector:
+            return result.to_numpy()[:, 0]
+        result = result.T if transposed else result
+        return result.to_numpy() if is_array else result
+
+    def __matmul__(self, other: Any) -> Any:
+        """The exact product: an array if ``other`` is a NumPy vector or matrix, else a `Matrix`."""
+        return self._apply(other, transposed=False)
+
+    def __rmatmul__(self, other: Any) -> Any:
+        return self._apply(other, transposed=True)
+
+
+class Matrix(MatrixLike):
+    """A matrix as indexed blocks of its rows or columns. `matrix`, `read` and `prepare` make one."""
+
+    def __init__(self, view: View, axes: tuple[Axis, Axis] = (Axis(), Axis()), notes: tuple[str, ...] = ()) -> None:
+        self._view = view
+        self._axes = axes
+        self._notes = notes  # how the input was understood
+
+    def cache(self) -> Matrix:
+        """Load the blocks into the executors' memory now, spilling to disk, and return this matrix."""
+        self._view.source.persist()
+        return self
+
+    def unpersist(self) -> Matrix:
+        """Free the cache. Dropping the last reference to the matrix does so too."""
+        self._view.source.unpersist()
+        return self
+
+    def __reduce__(self) -> Any:
+        raise TypeError("A Matrix cannot be pickled or used inside a Spark task. Use to_numpy() or write().")
+
+    def __repr__(self) -> str:
+        kind = "sparse" if self.is_sparse else "dense"
+        cached = ", cached" if self._view.source.cache is not None else ""
+        return f"<Matrix {text.shape(self.shape)}: {kind} {self.dtype}{cached}>"

@@ -1,0 +1,52 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+import sparkmm
+from sparkmm.engine import costs
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def spark():
+    """One session for the whole suite."""
+    return sparkmm.session(master="local[2]", **{"spark.driver.memory": "2g", "spark.sql.shuffle.partitions": 2})
+
+
+@pytest.fixture(autouse=True)
+def _one_session(request):
+    """Whatever starts Spark first, it gets the suite's settings."""
+    if "maths" not in request.path.parts:
+        request.getfixturevalue("spark")
+
+
+@pytest.fixture
+def sc(spark):
+    return spark.sparkContext
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """A folder of public matrices and other projects' format tests. CONTRIBUTING.md lists them."""
+    folder = os.environ.get("SPARKMM_TEST_DATA")
+    if not folder:
+        pytest.skip("SPARKMM_TEST_DATA is not set")
+    return Path(folder)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(20)
+
+
+@pytest.fixture
+def on_executors(monkeypatch):
+    """Sum a sample on the executors, as happens when it is large."""
+    monkeypatch.setattr(costs, "place_of_sum", lambda a, b, rows: "executors")

@@ -1,0 +1,82 @@
+"""Matrices and measurements that several test files use."""
+
+import contextlib
+import uuid
+
+import numpy as np
+from scipy import sparse, stats
+
+import sparkmm
+from sparkmm.engine.source import Derived, View
+
+LEVEL = 1e-4  # of each statistical test
+
+
+def skewed(rng, rows, columns, rank=3):
+    """A few strong directions, noise, and row norms that vary several-fold."""
+    signal = rng.normal(size=(rows, rank)) @ rng.normal(size=(rank, columns))
+    return (signal + 0.3 * rng.normal(size=(rows, columns))) * rng.lognormal(0, 0.5, (rows, 1))
+
+
+def scattered(rng, rows, columns, density=0.1):
+    return sparse.csr_array(skewed(rng, rows, columns) * (rng.random((rows, columns)) < density))
+
+
+def dense(x):
+    return x.toarray() if sparse.issparse(x) else np.asarray(x)
+
+
+def distance(x, y):
+    return np.linalg.norm(dense(x) - dense(y))
+
+
+def assert_close(found, expected, rtol=1e-10):
+    found, expected = dense(found), dense(expected)
+    assert found.shape == expected.shape
+    scale = np.abs(expected).max(initial=0) or 1
+    np.testing.assert_allclose(found / scale, expected / scale, rtol=0, atol=rtol)
+
+
+def indexed(sc, x, partitions, order=None):
+    return sc.parallelize([(int(i), x[i]) for i in (range(len(x)) if order is None else order)], partitions)
+
+
+def as_distributed(M):
+    """The same matrix, with no way to reach it but through Spark."""
+    source = M._view.source
+    derived = Derived(source.rdd, source.count, source.packing, nbytes=source.nbytes, pace=1.0)
+    derived.census = source.census
+    return sparkmm.Matrix(View(derived, M._view.transposed))
+
+
+def most_misses(runs, delta):
+    """More misses than this show, at LEVEL, that the miss rate is above delta."""
+    return stats.binom.isf(LEVEL, runs, delta)
+
+
+def z_limit(comparisons=1):
+    return stats.norm.isf(LEVEL / 2 / comparisons)
+
+
+@contextlib.contextmanager
+def jobs_run(sc):
+    """A list that afterwards holds the ids of the Spark jobs run inside the block."""
+    group, found = uuid.uuid4().hex, []
+    sc.setLocalProperty("spark.jobGroup.id", group)
+    try:
+        yield found
+    finally:
+        sc.setLocalProperty("spark.jobGroup.id", None)
+        sc._jsc.sc().listenerBus().waitUntilEmpty()
+        found += sc.statusTracker().getJobIdsForGroup(group)
+
+
+def stage_total(sc, jobs, metric):
+    """The sum of one of Spark's stage metrics, such as shuffleWriteBytes."""
+    store = sc._jsc.sc().statusStore()
+    stages = {stage for job in jobs for stage in sc.statusTracker().getJobInfo(job).stageIds}
+    return sum(getattr(store.lastStageAttempt(stage), metric)() for stage in stages)
+
+
+def cached_rdds(sc):
+    return set(sc._jsc.getPersistentRDDs().keySet())
