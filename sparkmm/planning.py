@@ -67,6 +67,8 @@ def choose(a: View, b: View, request: Request) -> tuple[str, str]:
     if request.method != "auto":
         return request.method, "it was asked for"
     candidates = ["hybrid", "dkm"] if request.family == "optimal" else ["dkm"]
+    if candidates[0] == "hybrid" and terms.known(a, b, "hybrid"):  # then dkm has nothing to save
+        candidates.pop()
     if request.samples is not None:
         if request.samples >= max(a.shape[0], b.shape[0]):
             return "exact", "the samples asked for cover every term"

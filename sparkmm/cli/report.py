@@ -70,7 +70,8 @@ class Report:
         verdict = "within the bound" if within else "OUTSIDE the bound"
         self.say(
             "checked",
-            f"true error {text.percent(found.relative)}, {verdict} ({found.frobenius:.3g}; spectral {found.spectral:.3g})",
+            f"true error {text.percent(found.relative)}, {verdict} "
+            f"({found.frobenius:.3g}; spectral {found.spectral:.3g})",
             true_error=found.frobenius,
             true_spectral_error=found.spectral,
             true_relative_error=found.relative,

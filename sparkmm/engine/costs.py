@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from sparkmm.engine import folding, limits, machine, normpass, products, session, terms
+from sparkmm.engine import cluster, folding, limits, machine, normpass, products, terms
 from sparkmm.engine.pairing import Pairs
 from sparkmm.engine.source import Source, View
 from sparkmm.maths import kernels
@@ -42,14 +42,14 @@ def _sources(a: View, b: View) -> list[Source]:
 
 
 def _cores(a: View, b: View) -> int:
-    return machine.cores() if a.source.near and b.source.near else session.context().defaultParallelism
+    return machine.cores() if a.source.near and b.source.near else cluster.resources().cores
 
 
 def _scan(source: Source) -> Cost:
     if source.near:
         return Cost(0, source.nbytes, 0, source.nbytes * 1e-10)
     pace = source.pace if source.cache is None else CACHE_PACE
-    return Cost(0, source.nbytes, 0, JOB + source.nbytes * pace * 1e-9 / session.context().defaultParallelism)
+    return Cost(0, source.nbytes, 0, JOB + source.nbytes * pace * 1e-9 / cluster.resources().cores)
 
 
 def _pass(a: View, b: View) -> Cost:
@@ -64,7 +64,7 @@ def _fetch(view: View, rows: float) -> Cost:
     if source.direct:
         return Cost(0, nbytes, 0, nbytes * 1e-9 + 2e-5 * min(rows, 1000))
     if source.cache is not None and source.cache.slices:
-        sliced = Cost(0, nbytes, 0, 2 * JOB + nbytes * 3e-9 / session.context().defaultParallelism)
+        sliced = Cost(0, nbytes, 0, 2 * JOB + nbytes * 3e-9 / cluster.resources().cores)
         return min(sliced, _scan(source), key=lambda cost: cost.seconds)
     return _scan(source)
 

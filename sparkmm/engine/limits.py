@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 
 from sparkmm import text
-from sparkmm.engine import jvm, machine, session
+from sparkmm.engine import cluster, machine
 from sparkmm.errors import TooLargeError, UsageError
 
 NEAR_BYTES = 2**24  # an in-memory matrix this small is done before a Spark job could start
@@ -32,9 +32,8 @@ def require_room(nbytes: float, what: str, remedy: str) -> None:
 
 def result_bytes() -> int:
     """The most that one job may send to the driver."""
-    sc = session.context()
-    allowed = jvm.size_setting(sc, "spark.driver.maxResultSize", "1g") or 2**62
-    return int(min(0.9 * allowed, jvm.driver_heap(sc) / 4))
+    found = cluster.resources()
+    return int(min(0.9 * found.max_result_bytes, found.driver_heap / 4))
 
 
 def partial_bytes() -> int:

@@ -55,7 +55,7 @@ class Packing:
             offset += array.nbytes
             return array
 
-        index = take(np.int64, rows)
+        index = take(np.int64, rows).copy()  # it outlives the values, and a view would keep them all
         if entries < 0:
             return Block(index, take(self.dtype, rows * self.width).reshape(rows, self.width))
         pointers, values = take(">i8", rows + 1), take(self.dtype, entries)

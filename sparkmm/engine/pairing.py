@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeAlias
 
-from sparkmm.engine import jobs, leases, limits, session, shuffle
+from sparkmm.engine import cluster, jobs, leases, limits, shuffle
 from sparkmm.engine.local import Local
 from sparkmm.engine.ranged import Ranged, index_ranges, scatter
 from sparkmm.engine.source import Source, tasks_for
@@ -21,7 +21,7 @@ Pair: TypeAlias = tuple[Block, Block]
 
 def _readable_in_tasks(source: Source) -> bool:
     if isinstance(source, Local):
-        return source.nbytes <= limits.BROADCAST_BYTES or session.is_local(session.context())
+        return source.nbytes <= limits.BROADCAST_BYTES or cluster.resources().is_local
     return isinstance(source, Ranged)
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sparkmm.engine import folding, jobs, leases, session
+from sparkmm.engine import cluster, folding, jobs, leases, session
 from sparkmm.engine.local import Local
 from sparkmm.engine.packing import Packing
 from sparkmm.engine.ranged import scatter, spans
@@ -85,7 +85,7 @@ def require_running(sc: Any) -> None:
 
 def visible_to_executors(exists: Callable[[], bool]) -> bool:
     """Whether ``exists`` holds on the executors that a wave of tasks reaches."""
-    if session.is_local(session.context()):
+    if cluster.resources().is_local:
         return True
 
     def attempt(_: int) -> bool:

@@ -79,6 +79,19 @@ def context() -> SparkContext:
     return sc
 
 
+def would_start_default() -> bool:
+    """Whether Spark is not running, and nothing would make it other than the default local session."""
+    return active() is None and not (_command or "PYSPARK_GATEWAY_PORT" in os.environ or _configured())
+
+
+def default_heap_bytes() -> int:
+    return max(2**30, machine.memory() // 2)
+
+
+def default_result_bytes() -> int:
+    return default_heap_bytes() // 4
+
+
 def is_local(sc: SparkContext) -> bool:
     """Whether tasks run in the driver's own JVM, and so see its disk."""
     return sc.master == "local" or sc.master.startswith("local[")
@@ -160,8 +173,8 @@ def _defaults(master: str) -> dict[str, str]:
     settings = {
         "spark.master": master,
         "spark.app.name": "sparkmm",
-        "spark.driver.memory": f"{max(1024, machine.memory() // 2**21)}m",
-        "spark.driver.maxResultSize": f"{max(512, machine.memory() // 2**23)}m",
+        "spark.driver.memory": f"{default_heap_bytes() >> 20}m",
+        "spark.driver.maxResultSize": f"{default_result_bytes() >> 20}m",
         "spark.ui.showConsoleProgress": "false",
         "spark.executorEnv.VECLIB_MAXIMUM_THREADS": os.environ.get("VECLIB_MAXIMUM_THREADS", "1"),
     }

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import numpy as np
 
-from sparkmm.engine import jobs, leases, session
+from sparkmm.engine import cluster, jobs, leases, session
 from sparkmm.engine.cache import Cache
 from sparkmm.engine.packing import Packing
 from sparkmm.maths import blocks
@@ -141,7 +141,7 @@ class View:
 
 def tasks_for(nbytes: float, most_each: float = 2**32) -> int:
     """Whole waves of tasks, as few as keep each under ``most_each`` bytes. Every task costs a partial result."""
-    cores = session.context().defaultParallelism
+    cores = cluster.resources().cores
     return cores * max(1, min(2**12, math.ceil(nbytes / most_each / cores)))
 
 

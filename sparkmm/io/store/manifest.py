@@ -84,7 +84,7 @@ def load(system: Any, root: str, location: str) -> Manifest:
             if not any(GENERATION.fullmatch(name) for name in contents(system, root)):
                 raise DataError(f"There is no store at {location}.")
             raise DataError(
-                f"The store {location} is incomplete: it has no {NAME}, so its writing never finished. Prepare it again."
+                f"The store {location} is incomplete: it has no {NAME}, so it was never finished. Prepare it again."
             )
         with system.open_input_stream(f"{root}/{NAME}") as stream:
             raw = stream.read()

@@ -1,0 +1,42 @@
+"""Run the benchmark, and print its tables as Markdown. Run nothing else meanwhile."""
+
+from __future__ import annotations
+
+import argparse
+import importlib.metadata
+import os
+import platform
+import tempfile
+from pathlib import Path
+
+from benchmarks import accuracy, headline, scaling, unfriendly, workloads
+from benchmarks.harness import Settings
+from sparkmm import text
+from sparkmm.engine import machine
+
+SUITES = {"headline": headline.run, "scaling": scaling.run, "unfriendly": unfriendly.run, "accuracy": accuracy.run}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"any of {', '.join(SUITES)} (default: all)")
+    parser.add_argument("--quarter", action="store_true", help="use a quarter of the rows")
+    parser.add_argument("--repeats", type=int, default=3, help="runs behind each median (default: 3)")
+    parser.add_argument("--seeds", type=int, default=500, help="seeds in the accuracy study (default: 500)")
+    parser.add_argument("--plot", metavar="FILE", help="draw the headline's error against time")
+    given = parser.parse_args()
+    if unknown := set(given.suites) - set(SUITES):
+        parser.error(f"there is no suite {text.listing(unknown)}")
+    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in ("pyspark", "numpy", "pyarrow"))
+    print(f"{machine.cores()} cores, {text.size(machine.memory())}, Python {platform.python_version()}, {versions}")
+    for name in given.suites or SUITES:
+        print(f"\n## {name.capitalize()}\n", flush=True)
+        if name == "accuracy" and not os.environ.get("SPARKMM_TEST_DATA"):
+            print("Skipped: SPARKMM_TEST_DATA is not set.")
+            continue
+        with tempfile.TemporaryDirectory(prefix="sparkmm-benchmark-") as work:
+            rows = workloads.HEADLINE_ROWS // (4 if given.quarter else 1)
+            print(SUITES[name](Settings(rows, given.repeats, Path(work), given.seeds, given.plot)), flush=True)
+
+
+main()

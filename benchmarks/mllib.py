@@ -1,0 +1,74 @@
+"""MLlib's products, driven in the JVM so that no row passes through Python while the clock runs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import sparkmm
+
+
+def _jvm() -> Any:
+    return sparkmm.session().sparkContext._jvm
+
+
+def require_native_blas() -> str:
+    name = _jvm().dev.ludovic.netlib.blas.BLAS.getInstance().getClass().getSimpleName()
+    maps = Path(f"/proc/{_jvm().java.lang.ProcessHandle.current().pid()}/maps")
+    if name != "JNIBLAS" or (maps.exists() and "openblas" not in maps.read_text()):
+        raise SystemExit(
+            f"MLlib is using {name} without OpenBLAS, which would flatter sparkmm. "
+            "Install it (Debian: libopenblas0-pthread)."
+        )
+    return f"{name} on OpenBLAS"
+
+
+def row_matrix(folder: Path) -> Any:
+    from pyspark.mllib.linalg import VectorUDT
+    from pyspark.mllib.linalg.distributed import RowMatrix
+    from pyspark.sql.types import StructType
+
+    frame = sparkmm.session().read.schema(StructType().add("features", VectorUDT())).parquet(str(folder))
+    wrapped = RowMatrix(frame)  # frees its Java object when it goes, so a second one is made over the same rows
+    return _jvm().org.apache.spark.mllib.linalg.distributed.RowMatrix(wrapped._java_matrix_wrapper._java_model.rows())
+
+
+def _later(matrix: Any) -> Callable[[], Any]:
+    from pyspark.mllib.common import _java2py
+
+    return lambda: _java2py(sparkmm.session().sparkContext, matrix).toArray()  # type: ignore[union-attr]
+
+
+def gramian(rows: Any) -> Callable[[], Any]:
+    return _later(rows.computeGramianMatrix())
+
+
+def block_matrix(path: Path, block_rows: int, block_columns: int) -> Any:
+    """A cached BlockMatrix of a .npy file. MLlib's own toBlockMatrix takes far longer than the product."""
+    from pyspark.mllib.common import _to_java_object_rdd
+    from pyspark.mllib.linalg import DenseMatrix
+
+    sc = sparkmm.session().sparkContext
+    rows, columns = np.load(path, mmap_mode="r").shape
+    places = [(i, j) for i in range(-(-rows // block_rows)) for j in range(-(-columns // block_columns))]
+    keys = sc.parallelize(places, max(sc.defaultParallelism, rows // 8192))
+
+    def cut(part: Iterator[tuple[int, int]]) -> Iterator[Any]:
+        x = np.load(path, mmap_mode="r")
+        for i, j in part:
+            block = x[i * block_rows : (i + 1) * block_rows, j * block_columns : (j + 1) * block_columns]
+            yield DenseMatrix(*block.shape, block.ravel(order="F"))
+
+    mllib = _jvm().org.apache.spark.mllib
+    java_keys = mllib.api.python.SerDe.asTupleRDD(_to_java_object_rdd(keys).rdd()).toJavaRDD()
+    blocks = java_keys.zip(_to_java_object_rdd(keys.mapPartitions(cut)))  # type: ignore[arg-type]
+    matrix = mllib.linalg.distributed.BlockMatrix(blocks.rdd(), block_rows, block_columns, rows, columns).cache()
+    matrix.blocks().count()
+    return matrix
+
+
+def block_product(matrix: Any, splits: int) -> Callable[[], Any]:
+    return _later(matrix.transpose().multiply(matrix, splits).toLocalMatrix())

@@ -1,0 +1,39 @@
+"""What Spark has to offer. Asking starts nothing where the answer is simply this machine."""
+
+from __future__ import annotations
+
+import time
+import weakref
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from sparkmm.engine import jvm, machine, session
+
+if TYPE_CHECKING:
+    from pyspark import SparkContext
+
+# Executors come and go, but a plan asks hundreds of times, and each answer is a call to the JVM.
+_FRESH_SECONDS = 1.0
+
+
+@dataclass(frozen=True)
+class Resources:
+    cores: int
+    is_local: bool
+    max_result_bytes: int
+    driver_heap: int
+
+
+_seen: weakref.WeakKeyDictionary[SparkContext, tuple[float, Resources]] = weakref.WeakKeyDictionary()
+
+
+def resources() -> Resources:
+    if session.would_start_default():
+        return Resources(machine.cores(), True, session.default_result_bytes(), session.default_heap_bytes())
+    sc = session.context()
+    when, found = _seen.get(sc, (0.0, None))
+    if found is None or time.monotonic() - when > _FRESH_SECONDS:
+        allowed = jvm.size_setting(sc, "spark.driver.maxResultSize", "1g") or 2**62
+        found = Resources(sc.defaultParallelism, session.is_local(sc), allowed, jvm.driver_heap(sc))
+        _seen[sc] = time.monotonic(), found
+    return found
