@@ -112,7 +112,7 @@ def ratio(value: float) -> str:
 
 
 def start_spark() -> Any:
-    """One session serves sparkmm and MLlib, with the settings that suit MLlib best."""
+    """One session serves sparkmm and MLlib, with one BLAS thread per task as Spark's guide advises."""
     # OpenBLAS's own threads would fight Spark's tasks. NumPy has loaded its copy already, and keeps every core.
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     heap = int(psutil.virtual_memory().total * 0.6) >> 20

@@ -44,9 +44,10 @@ def run(settings: Settings) -> str:
 
     cold = measure("auto, from Parquet", repeats, lambda seed: sparkmm.gram(sparkmm.read(folder), rng=seed), truth)
     first, first_dkm = Result("auto, cached, first call"), Result("dkm, cached, first call")
+    caching = Result("cache(), from Parquet")
     for result, method in [(first_dkm, "dkm"), (first, "auto")]:
         for seed in range(repeats):
-            X = sparkmm.read(folder).cache()  # a new matrix, which knows no norms
+            X = run_once(caching, sparkmm.read(folder).cache)  # a new matrix, which knows no norms
             run_once(result, lambda X=X, seed=seed, method=method: gram(X, method=method)(seed), truth)  # type: ignore[misc]
             if result is first_dkm or seed < repeats - 1:
                 X.unpersist()
@@ -80,7 +81,7 @@ def run(settings: Settings) -> str:
     header = ["work", "median s", "range (runs)", "vs MLlib", "vs exact", "true error", "terms"]
     lines = [line(peer_cold, None), line(cold, peer_cold), line(peer, None)]
     lines += [line(result, peer) for result in (numpy, exact, first_dkm, first, later, stored)]
-    lines += [line(peer_pair, None), line(pair, peer_pair), line(preparing, None)]
+    lines += [line(peer_pair, None), line(pair, peer_pair), line(caching, None), line(preparing, None)]
 
     def pays_after(instead: Result) -> str:
         saved = instead.seconds - stored.seconds

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -17,13 +18,14 @@ from sparkmm.maths.blocks import Block, Ints
 from sparkmm.maths.census import Census
 
 if TYPE_CHECKING:
-    from pyspark import RDD
+    from pyspark import RDD, SparkContext
     from pyspark.sql import DataFrame
 
 # Planning a JVM query takes about as long as sending this much to Python and filtering there.
 SLICE_ABOVE_BYTES = 2**28
 _MOST_SLICED_ROWS = 2**18
 _MOST_RUNS = 2**22
+_warmed: weakref.WeakSet[SparkContext] = weakref.WeakSet()
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +74,11 @@ class Cache:
         if parts and all(part.runs is not None for part in parts):
             runs = np.concatenate([part.runs for part in parts])  # type: ignore[arg-type]
             self._runs = runs[np.argsort(runs[:, 0])]
+            if self.slices and self._sc not in _warmed:
+                # A JVM's first SQL query takes seconds to load its classes. Better here than in a product.
+                with jobs.job("caching the matrix"):
+                    self._sliced(self._partitions(self._sc.defaultParallelism), self._runs[:1, 0]).count()
+                _warmed.add(self._sc)
 
     @property
     def alive(self) -> bool:
