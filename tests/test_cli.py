@@ -1,0 +1,118 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import sparkmm
+from sparkmm.cli import main
+from tests.io.test_files import write_folder
+from tests.support import assert_close, distance, jobs_run, skewed
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, status=0):
+        try:
+            found = main(line.split())
+        except SystemExit as stop:
+            found = stop.code
+        out, err = capsys.readouterr()
+        assert found == status, err
+        assert not (out if status else err)
+        return err if status else json.loads(out) if "--json" in line else out
+
+    return run
+
+
+@pytest.fixture
+def x(tmp_path, rng):
+    x = skewed(rng, 2000, 6)
+    np.save(tmp_path / "x.npy", x)
+    return x
+
+
+def test_a_run_says_what_it_read_and_did_and_how_well(run, x):
+    lines = run("gram x.npy --method dkm --samples 200 --repetitions 3 --seed 4 --check -o g.npy").splitlines()
+    assert [line.split()[0] for line in lines] == ["read", "method", "error", "checked", "wrote", "took"]
+    assert "2,000 x 6, dense float64" in lines[0]
+    assert "200 samples, best of 3 repetitions" in lines[1]
+    assert "within the bound" in lines[3]
+    assert_close(np.load("g.npy"), sparkmm.gram(x, method="dkm", samples=200, repetitions=3, rng=4))
+
+
+def test_prepare_then_query_as_json(run, x):
+    run("prepare x.npy -o store")
+    assert "4,000 x 6" in run("prepare x.npy -o store --append")
+    facts = run("gram store --method hybrid --rtol 0.02 --seed 1 --json")
+    assert (facts["method"], facts["shape"], facts["inputs"][0]["shape"]) == ("hybrid", [6, 6], [4000, 6])
+    assert distance(facts["values"], 2 * x.T @ x) < facts["error_bound"]
+    assert facts["relative_error_bound"] <= 0.02
+
+
+def test_transposes_and_flags_for_one_operand(run, x):
+    np.save("w.npy", x[:3])
+    run("multiply x.npy w.npy --transpose-b --shape-b 3x6 -o p.parquet")
+    assert_close(sparkmm.read("p.parquet"), x @ x[:3].T)
+    assert "shape says 3 x 6" in run("multiply x.npy w.npy --transpose-b --shape 3x6", 1)
+
+
+def test_a_dry_run_explains_and_writes_nothing(run, x):
+    assert "because   sampling cannot win" in run("gram x.npy --dry-run -o g.npy")
+    assert run("gram x.npy --dry-run --samples 50 --json")["plan"]["method"] == "hybrid"
+    assert not os.path.exists("g.npy")
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "message"),
+    [
+        ("gram x.npy --rtol 2", 2, "rtol must be a fraction"),
+        ("gram x.npy --rtol 0.1 --eps 0.1", 2, "not allowed with"),
+        ("gram x.npy --repetitions many", 2, "repetitions"),
+        ("gram x.npy -o g.xlsx", 2, "which format"),
+        ("gram x.npy --row id", 2, "row does not apply"),
+        ("gram x.npy -o x.npy", 1, "--overwrite"),
+        ("gram x.npy -o x.npy/g.npy", 1, "Cannot write"),
+        ("gram absent.npy", 1, "no file or folder absent.npy"),
+        ("multiply x.npy x.npy", 1, "--transpose-a"),
+    ],
+)
+def test_a_mistake_gets_a_message_and_a_status_before_any_job(sc, run, x, line, status, message):
+    with jobs_run(sc) as ran:
+        assert message in run(line, status)
+    assert not ran
+
+
+def test_the_gram_matrix_of_glove(run, shared):
+    path = shared / "data/glove/glove_6B_50d_first20000.npy"
+    x = np.load(path).astype(float)
+    facts = run(f"gram {path} --method dkm --rtol 0.05 --seed 1 -o g.npy --json")
+    assert 0 < distance(np.load("g.npy"), x.T @ x) < facts["error_bound"] < 0.05 * np.linalg.norm(x.T @ x)
+
+
+def test_spark_submit_on_real_executors(tmp_path, rng):
+    """Two executor processes, the project's conf/, and a result limit that five partial sums would pass."""
+    a, b = skewed(rng, 3000, 300), skewed(rng, 3000, 300)
+    b[:, :150] = a[:, :150]
+    write_folder(tmp_path / "a", a, [1000], rows_per_group=500)
+    write_folder(tmp_path / "b", b, [400, 2500], rows_per_group=500)
+    home = Path(sys.modules["pyspark"].__file__).parent
+    environment = os.environ | {"SPARK_HOME": str(home), "SPARK_CONF_DIR": str(ROOT / "conf")}
+    environment |= {"PYSPARK_PYTHON": sys.executable, "SPARK_LOCAL_IP": "127.0.0.1", "SPARK_WORKER_DIR": str(tmp_path)}
+    command = [home / "bin/spark-submit", "--master", "local-cluster[2,1,1024]", "--driver-memory", "1g"]
+    command += ["--executor-memory", "1g", "--conf", "spark.driver.maxResultSize=3m", "--conf", "spark.ui.enabled=false"]
+    command += [ROOT / "jobs/multiply.py", "a", "b", "--transpose-a", "--method", "hybrid", "--samples", "500"]
+    command += ["--seed", "3", "--check", "--json", "-o", "p.npy"]
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=240)
+    assert done.returncode == 0, done.stdout + done.stderr
+    facts, found = json.loads(done.stdout), np.load(tmp_path / "p.npy")
+    assert facts["true_error"] == pytest.approx(distance(found, a.T @ b))
+    assert 0 < facts["true_error"] < facts["error_bound"]
+    assert_close(found, sparkmm.multiply(a.T, b, method="hybrid", samples=500, rng=3))
