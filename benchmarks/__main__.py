@@ -9,12 +9,19 @@ import platform
 import tempfile
 from pathlib import Path
 
-from benchmarks import accuracy, headline, scaling, unfriendly, workloads
+from benchmarks import accuracy, headline, scaling, sparse_tables, unfriendly, workloads
 from benchmarks.harness import Settings
 from sparkmm import text
 from sparkmm.engine import machine
 
-SUITES = {"headline": headline.run, "scaling": scaling.run, "unfriendly": unfriendly.run, "accuracy": accuracy.run}
+SUITES = {
+    "headline": headline.run,
+    "scaling": scaling.run,
+    "unfriendly": unfriendly.run,
+    "sparse": sparse_tables.gram,
+    "reading": sparse_tables.reading,
+    "accuracy": accuracy.run,
+}
 
 
 def main() -> None:

@@ -6,9 +6,9 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from scipy import sparse
 
-from sparkmm.engine import session
 from sparkmm.errors import UsageError
 from sparkmm.io import memory
 from sparkmm.io.options import Name, Options
@@ -18,95 +18,121 @@ from sparkmm.matrices import Matrix, MatrixLike
 def matrix(
     x: Any,
     *,
+    layout: str | None = None,
     row: Name | None = None,
+    column: Name | None = None,
+    value: Name | None = None,
     columns: Sequence[Name] | Name | None = None,
     drop: Sequence[Name] | Name | None = None,
+    names: Sequence[str] | None = None,
     shape: tuple[int, int] | None = None,
+    relabel: bool = False,
+    symmetric: bool = False,
     partitions: int | None = None,
 ) -> Matrix:
-    """A `Matrix` from a NumPy array, a SciPy sparse matrix, a Spark DataFrame or an RDD of (index, vector).
+    """A `Matrix` from a NumPy, SciPy, pandas, Spark DataFrame, RDD or MLlib object.
 
     Parameters
     ----------
     x
-        A vector is taken as one column. For an RDD of columns, use ``matrix(rdd).T``.
-    row : str or int
-        The DataFrame's column of row ids. By default an integer column named ``index``, ``id`` or
-        ``row``; with none, the rows are pinned in their present order.
-    columns, drop : names or positions
-        The columns to use, or to leave out. By default the one array or vector column, else all.
+        An RDD holds (index, vector) pairs; for one of columns, use ``matrix(rdd).T``. A vector is one column.
+    layout : {"grid", "entries"}
+        Whether a table has a matrix row, or one (row, column, value) entry, in each of its rows.
+    row, column, value : names or positions
+        A table's columns of row ids, column ids and values. Giving ``column`` means entries, and each
+        counts 1 if ``row`` is given too but not ``value``. A grid's ids are by default in a column named
+        ``index``, ``id`` or ``row``; with none, its rows are numbered in their present order.
+    columns, drop : names, positions or ranges such as "0:784"
+        A grid's columns to use, or to leave out. By default the one array or vector column, else all.
+    names : list of str
+        New names for a table's columns.
     shape : (rows, columns)
-        Without it, the number of rows is inferred from the ids, and stretches to match another operand.
+        Without it, a size that is inferred from ids stretches to match another operand.
+    relabel : bool
+        Treat integer ids like text ones: as labels, sorted, and numbered from 0.
+    symmetric : bool
+        Mirror each entry, as for an undirected edge list that gives every edge once.
     partitions : int
-        For data in memory: work on Spark, in this many tasks. By default 16 MB or less stays on the driver.
+        For an array: work on Spark, in this many tasks. By default 16 MB or less stays on the driver.
 
     Notes
     -----
     An array is copied unless it is read-only. An RDD is read once, and a DataFrame's ids are, to find
-    the shape. float32 is stored as float32.
+    the shape. Entries are shuffled once, and repeated ones add. float32 is stored as float32.
 
     Examples
     --------
-    >>> import sparkmm
-    >>> rows = sparkmm.session().sparkContext.parallelize([(0, [1.0, 2.0]), (2, [3.0, 4.0])])
-    >>> sparkmm.matrix(rows).to_numpy()
-    array([[1., 2.],
-           [0., 0.],
-           [3., 4.]])
+    >>> import pandas, sparkmm
+    >>> visits = pandas.DataFrame({"who": ["b", "a", "b"], "page": ["x", "y", "x"]})
+    >>> sparkmm.matrix(visits, row="who", column="page").to_pandas()
+         x    y
+    a  0.0  1.0
+    b  2.0  0.0
     """
-    options = Options(row=row, columns=columns, drop=drop, shape=shape, partitions=partitions)
+    options = Options(layout, row, column, value, columns, drop, names, shape, relabel, symmetric, partitions)
     if isinstance(x, MatrixLike):
         options.allow("a Matrix")
         return x if isinstance(x, Matrix) else Matrix(x._view, x._axes)
     if sparse.issparse(x):
         return memory.from_sparse(x, options)
-    kinds = {f"{kind.__module__}.{kind.__name__}" for kind in type(x).__mro__}
-    if any(kind.startswith("pyspark.sql.connect") for kind in kinds):
-        raise session.needs_classic()
-    if "pyspark.sql.dataframe.DataFrame" in kinds:
-        from sparkmm.io import dataframes, grids
-
-        options.allow("a DataFrame", "row", "columns", "drop", "shape")
-        return grids.read(dataframes.FrameTable(x), options)
-    if kinds & {"pyspark.rdd.RDD", "pyspark.core.rdd.RDD"}:
-        from sparkmm.io import rdds
-
-        return rdds.read(x, options)
+    if isinstance(x, np.ndarray | list | tuple):
+        return memory.from_dense(x, options)
     if isinstance(x, str | os.PathLike):
         raise UsageError(f"{os.fspath(x)!r} looks like a path. Open it with sparkmm.read.")
-    if isinstance(x, list | tuple) or hasattr(x, "__array__"):
-        return memory.from_dense(x, options)
-    raise UsageError(
-        f"Cannot make a matrix from {type(x).__name__}. Pass a NumPy array, a SciPy sparse matrix, "
-        "a Spark DataFrame or an RDD."
-    )
+    from sparkmm.io import objects
+
+    return objects.read(x, options)
 
 
 def read(
     path: str | os.PathLike[str],
     *,
     format: str | None = None,
+    layout: str | None = None,
     row: Name | None = None,
+    column: Name | None = None,
+    value: Name | None = None,
     columns: Sequence[Name] | Name | None = None,
     drop: Sequence[Name] | Name | None = None,
+    names: Sequence[str] | None = None,
     shape: tuple[int, int] | None = None,
+    relabel: bool = False,
+    symmetric: bool = False,
+    header: bool | None = None,
+    skip: int | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    base: int | None = None,
 ) -> Matrix:
-    """A `Matrix` from a Parquet or .npy file, a folder or glob of them, or a store.
+    """A `Matrix` from a file, a folder, a glob or a store. The options not listed are those of `matrix`.
 
-    The executors read the data when it is used. The other options are those of `matrix`.
+    How the file was saved is worked out from its content. Where that cannot be told, the error says
+    which option to give. The executors do the reading, except of a text file of 16 MB or less.
 
     Parameters
     ----------
     path
         A path or URI.
-    format : {"parquet", "npy", "store"}
-        By default it is recognised from the files.
+    format : {"parquet", "csv", "tsv", "mtx", "libsvm", "npy", "npz", "store"}
+    header : bool
+        Whether a delimited file's first line of cells names the columns.
+    skip : int
+        Lines to pass over at the top of each delimited file.
+    delimiter, decimal, encoding : str
+        Such as ";", "," and "cp1252". The delimiter " " stands for any run of spaces and tabs.
+    base : {0, 1}
+        A LIBSVM file's first index. By default 1, unless index 0 appears.
     """
     from sparkmm.io import reading
 
     if not isinstance(path, str | os.PathLike):
         raise UsageError(f"read takes a path, not {type(path).__name__}. For an object, use sparkmm.matrix.")
-    return reading.read(os.fspath(path), format, Options(row=row, columns=columns, drop=drop, shape=shape))
+    table = layout, row, column, value, columns, drop, names, shape, relabel, symmetric
+    options = Options(
+        *table, header=header, skip=skip, delimiter=delimiter, decimal=decimal, encoding=encoding, base=base
+    )
+    return reading.read(os.fspath(path), format, options)
 
 
 def prepare(A: Any, path: str | os.PathLike[str], *, append: bool = False, overwrite: bool = False) -> Matrix:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sparkmm import text
+from sparkmm import request, text
 from sparkmm.engine import algebra, products
 from sparkmm.engine.source import View
 
@@ -26,6 +26,7 @@ class Axis:
     labels: NDArray[Any] | None = None
     inferred: bool = False  # the size is the highest index seen, so it may stretch
     unordered: object = None  # set when positions are arbitrary; axes that share it share their order
+    base: int | None = None  # of LIBSVM indices: 0 where that is certain, 1 where it is a guess
 
 
 class MatrixLike:
@@ -81,6 +82,36 @@ class MatrixLike:
 
         return exports.to_dataframe(self)
 
+    def to_mllib(self) -> Any:
+        """An MLlib IndexedRowMatrix if dense, or CoordinateMatrix if sparse. Labels are left behind."""
+        from sparkmm.engine import mllib
+        from sparkmm.io import exports
+
+        return mllib.from_frame(exports.to_dataframe(self, labelled=False), self.shape, self.is_sparse)
+
+    def top_k(self, k: int, *, diagonal: bool = True) -> DataFrame:
+        """Each row's ``k`` largest entries, as a lazy Spark DataFrame of ``(row, column, value, rank)``.
+
+        A distributed matrix is never formed whole: each block is computed, cut down and dropped.
+        Ties go to the earlier column, and a sparse matrix's zeros are not candidates.
+
+        Parameters
+        ----------
+        diagonal : bool
+            False passes over the entry whose column has the row's own index or label.
+        """
+        from sparkmm.io import exports
+
+        return exports.to_dataframe(self._largest(k, diagonal), ranked=True)
+
+    def _largest(self, k: int, diagonal: bool) -> Matrix:
+        from sparkmm import operands
+
+        k = request.whole_number("k", k)
+        rows, columns = self.row_labels, self.column_labels
+        own = None if rows is None or columns is None else operands.find_labels(rows, columns)
+        return Matrix(View(algebra.largest(self._view, k, diagonal, own)), self._axes)
+
     def write(self, path: str | os.PathLike[str], *, format: str | None = None, overwrite: bool = False) -> None:
         """Write the matrix, whole or not at all. The format follows the path's ending unless given."""
         from sparkmm.io import writing
@@ -104,7 +135,7 @@ class MatrixLike:
         right = inputs.matrix(other)
         left = self.T if transposed else Matrix(self._view, self._axes)
         both = operands.match(left, right.T if transposed and not is_vector else right)
-        unchanged = both.a.source is self._view.source
+        unchanged = both.a == left._view.T
         result = Matrix(self._times(both.b, transposed) if unchanged else products.product(both.a, both.b), both.axes)
         if is_vector:
             return result.to_numpy()[:, 0]

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from sparkmm import text
-from sparkmm.engine import products
-from sparkmm.engine.source import View
+from sparkmm.engine import fetch, products, renumbering
+from sparkmm.engine.source import View, remember
 from sparkmm.errors import DataError
 from sparkmm.inputs import matrix
+from sparkmm.maths.blocks import Ints
 from sparkmm.matrices import Axis, Matrix
 
 
@@ -35,12 +37,87 @@ def as_matrices(A: Any, B: Any) -> tuple[Matrix, Matrix]:
 
 
 def match(A: Matrix, B: Matrix) -> Operands:
-    a, b = A._view.T, B._view
-    left, right = A._axes[1], B._axes[0]
-    if a != b:
-        _check_order(left, right)
+    if A._view == B._view:
+        A = B = _squared_up(A)
+    if B._view != A._view.T:
+        if any(axis.base == 0 for axis in (*A._axes, *B._axes)):
+            A, B = (_from_zero(_from_zero(M).T).T for M in (A, B))
+        _check_order(A._axes[1], B._axes[0])
+        A, B = _by_label(A, B)
         _check_sizes(A, B)
+    a, b = A._view.T, B._view
     return Operands(products.by_terms(a, b), products.by_terms(b, a), (A._axes[0], B._axes[1]))
+
+
+def _squared_up(A: Matrix) -> Matrix:
+    """A matrix times itself is square, even if the last nodes of its graph have no edges out, or none in."""
+    side = max(A.shape)
+    shorter = A._axes[A.shape[1] < side]
+    if A.shape == (side, side) or not shorter.inferred or any(axis.labels is not None for axis in A._axes):
+        return A
+    return Matrix(
+        remember(A._view.source.kept(), ("square", A._view.transposed), lambda: fetch.stretched(A._view, (side, side))),
+        A._axes,
+    )
+
+
+def _from_zero(A: Matrix) -> Matrix:
+    """LIBSVM indices that were only guessed to count from 1, when the other operand shows that they do not."""
+    rows = A._axes[0]
+    if rows.base != 1:
+        return A
+    if not rows.inferred:
+        raise DataError("One LIBSVM operand has the index 0 and the other has not. Read both with base=0 (--base 0).")
+    return Matrix(renumbering.rows_moved(A._view, 1, A.shape[0] + 1), (dataclasses.replace(rows, base=0), A._axes[1]))
+
+
+def find_labels(wanted: Any, among: Any) -> Ints:
+    """The position in ``among`` of each label in ``wanted``, or -1. A number matches the text that spells it."""
+    import pandas
+
+    if wanted.dtype != among.dtype:
+        wanted, among = wanted.astype(str), among.astype(str)
+    index = pandas.Index(among)
+    if not index.is_unique:
+        raise DataError(
+            f"The label {index[index.duplicated()][0]!r} appears twice, so the operands cannot be matched by label. "
+            "Make the labels distinct, or pass an array to match by position."
+        )
+    return index.get_indexer(wanted).astype(np.int64)
+
+
+def _by_label(A: Matrix, B: Matrix) -> tuple[Matrix, Matrix]:
+    left, right = A._axes[1], B._axes[0]
+    if left.labels is None or right.labels is None:
+        labelled, plain = (right, left) if left.labels is None else (left, right)
+        if labelled.labels is not None and labelled.inferred and plain.inferred:
+            raise DataError(
+                f"One operand's terms have labels ({text.listing(labelled.labels[:3].tolist())}), and the other's "
+                "are ids taken as positions. Read both with relabel=True (--relabel)."
+            )
+        return A, B
+    if np.array_equal(left.labels, right.labels):
+        return A, B
+    in_right, in_left = find_labels(left.labels, right.labels), find_labels(right.labels, left.labels)
+    if len(in_left) and len(in_right) and not np.any(in_left >= 0):
+        raise DataError(
+            f"The first operand's columns ({text.listing(left.labels[:3].tolist())}) and the second's rows "
+            f"({text.listing(right.labels[:3].tolist())}) have no label in common. Does one need transposing?"
+        )
+    # A label absent from a list of entries has only zeros. One absent from a table's full list is a mistake.
+    for own, places, other, name in [(left, in_right, right, "second"), (right, in_left, left, "first")]:
+        if not other.inferred and np.any(places < 0):
+            assert own.labels is not None
+            raise DataError(f"The {name} operand lacks the labels {text.listing(own.labels[places < 0].tolist())}.")
+    # Renumber the smaller, which then cannot use its store or its kept norms.
+    if B._view.source.nbytes <= A._view.source.nbytes:
+        return A, Matrix(_moved(B._view, A._view.T, in_left), (left, B._axes[1]))
+    return Matrix(_moved(A._view.T, B._view, in_right).T, (A._axes[0], right)), B
+
+
+def _moved(view: View, onto: View, targets: Ints) -> View:
+    key = "renumbered", view.transposed, onto.transposed
+    return remember(view.source.kept(onto.source), key, lambda: renumbering.rows_moved(view, targets, onto.shape[0]))
 
 
 def _check_order(left: Axis, right: Axis) -> None:
@@ -55,7 +132,7 @@ def _check_order(left: Axis, right: Axis) -> None:
 def _check_sizes(A: Matrix, B: Matrix) -> None:
     columns, rows = A.shape[1], B.shape[0]
     shorter = A._axes[1] if columns < rows else B._axes[0]
-    if columns == rows or shorter.inferred:
+    if columns == rows or (shorter.inferred and shorter.labels is None):
         return
     hint = ""
     if A.shape[0] == rows:

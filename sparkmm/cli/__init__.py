@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import sys
+import warnings
 from collections.abc import Sequence
 
 from sparkmm.cli import arguments, commands
@@ -14,7 +15,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0, 1 for bad data or a failed job, or 2 for bad usage."""
     given = arguments.parser().parse_args(argv)
     try:
-        report = commands.run(given)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(f"sparkmm: {message}", file=sys.stderr)
+            report = commands.run(given)
     except SparkMMError as error:
         print(f"sparkmm: {error}", file=sys.stderr)
         return 2 if isinstance(error, UsageError) else 1

@@ -27,15 +27,23 @@ def _repetitions(value: str) -> int | str:
 
 
 READER_FLAGS: dict[str, dict[str, Any]] = {
-    "format": {"help": "parquet, npy or store (default: recognised from the files)"},
-    "row": {"metavar": "NAME", "help": "the column of row ids"},
-    "columns": {
-        "type": _names,
-        "metavar": "NAMES",
-        "help": "columns to use: names, positions from 0, or 0:10",
-    },
-    "drop": {"type": _names, "metavar": "NAMES", "help": "columns to leave out"},
+    "format": {"help": "parquet, csv, tsv, mtx, libsvm, npy, npz or store (default: recognised)"},
+    "layout": {"choices": ("grid", "entries"), "help": "whether each line of a table is a matrix row, or one entry"},
+    "row": {"metavar": "NAME", "help": "the column of row ids: a name, or a position from 0"},
+    "column": {"metavar": "NAME", "help": "the column of column ids, in a table of entries"},
+    "value": {"metavar": "NAME", "help": "the column of values (with --row and --column alone, each entry counts 1)"},
+    "columns": {"type": _names, "metavar": "NAMES", "help": "a grid's columns to use: a,b,c or 0,1,2 or 0:3"},
+    "drop": {"type": _names, "metavar": "NAMES", "help": "a grid's columns to leave out; -1 is the last"},
+    "names": {"type": _names, "metavar": "NAMES", "help": "names for the table's columns"},
     "shape": {"type": _shape, "metavar": "RxC", "help": "the size, where the ids do not show it"},
+    "relabel": {"action": "store_const", "const": True, "help": "keep ids as labels, and number only those in use"},
+    "symmetric": {"action": "store_const", "const": True, "help": "mirror each entry, as for undirected edges"},
+    "header": {"action": argparse.BooleanOptionalAction, "help": "whether the first line names the columns"},
+    "skip": {"type": int, "metavar": "N", "help": "lines to pass over at the top"},
+    "delimiter": {"metavar": "CHAR", "help": "such as ';', tab or space"},
+    "decimal": {"metavar": "CHAR", "help": "the decimal mark: . or ,"},
+    "encoding": {"metavar": "NAME", "help": "such as cp1252"},
+    "base": {"type": int, "choices": (0, 1), "help": "a LIBSVM file's first index"},
 }
 
 
@@ -63,7 +71,9 @@ def _add_product(command: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--seed", type=int, metavar="S", help="repeat an earlier run")
     group = command.add_argument_group("result")
-    group.add_argument("-o", "--output", metavar="OUT", help="where to write it: .npy or .parquet")
+    group.add_argument("-o", "--output", metavar="OUT", help="where: .parquet, .npy, .npz, .mtx, .csv or .tsv")
+    group.add_argument("--top-k", type=int, metavar="K", help="keep only each row's K largest entries")
+    group.add_argument("--no-diagonal", action="store_true", help="with --top-k, pass over a row's own column")
     group.add_argument("--overwrite", action="store_true", help="replace OUT if it exists")
     group.add_argument("--check", action="store_true", help="also compute the exact product, and show the true error")
     group.add_argument("--dry-run", action="store_true", help="say what would run and why, and stop")
@@ -88,6 +98,7 @@ def parser() -> argparse.ArgumentParser:
     command.add_argument("--transpose-b", action="store_true", help="use B's transpose")
     _add_product(command)
     _add_product(add("gram", "the inner products of A's columns"))
+    add("info", "how A is understood, and how skewed its norms are")
     command = add("prepare", "write A as an indexed store, for fast queries")
     command.add_argument("-o", "--output", required=True, metavar="STORE", help="the store's folder")
     one = command.add_mutually_exclusive_group()

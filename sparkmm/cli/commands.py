@@ -12,7 +12,8 @@ import sparkmm
 from sparkmm import request, text
 from sparkmm.cli.arguments import READER_FLAGS
 from sparkmm.cli.report import Report
-from sparkmm.engine import normpass, session
+from sparkmm.engine import folding, normpass, session, skew
+from sparkmm.errors import UsageError
 from sparkmm.matrices import Matrix
 
 
@@ -47,6 +48,10 @@ def _accuracy(given: Namespace) -> dict[str, Any]:
     names = ("rtol", "eps", "samples", "delta", "method", "probabilities", "repetitions")
     options = {name: getattr(given, name) for name in names} | {"rng": given.seed}
     request.parse(**options)
+    if given.top_k is not None:
+        request.whole_number("--top-k", given.top_k)
+    elif given.no_diagonal:
+        raise UsageError("--no-diagonal goes with --top-k.")
     if given.output is not None:
         writing.check(given.output, None, given.overwrite)
     return options
@@ -62,12 +67,13 @@ def _product(A: Matrix, B: Matrix, options: dict[str, Any], given: Namespace, re
     report.product(P)
     if given.check:
         report.check(P, P.check())
+    result = P if given.top_k is None else P._largest(given.top_k, not given.no_diagonal)
     if given.output is not None:
-        P.write(given.output, overwrite=given.overwrite)
-        report.written(P, given.output)
+        result.write(given.output, overwrite=given.overwrite)
+        report.written(result, given.output)
     else:
-        normpass.frobenius(P._view.source)  # a distributed result is lazy, and the run should meet its faults
-        report.unwritten(P)
+        normpass.frobenius(result._view.source)  # a distributed result is lazy, and the run should meet its faults
+        report.unwritten(result)
 
 
 def _multiply(given: Namespace, report: Report) -> None:
@@ -83,6 +89,11 @@ def _gram(given: Namespace, report: Report) -> None:
     _product(A.T, A, options, given, report)
 
 
+def _info(given: Namespace, report: Report) -> None:
+    A = _read(given.A, _reader_options(given), report)
+    report.contents(A, folding.census(A._view.source).entries, skew.of_rows(A._view))
+
+
 def _prepare(given: Namespace, report: Report) -> None:
     A = _read(given.A, _reader_options(given), report)
     report.written(sparkmm.prepare(A, given.output, append=given.append, overwrite=given.overwrite), given.output)
@@ -91,5 +102,6 @@ def _prepare(given: Namespace, report: Report) -> None:
 _COMMANDS: dict[str, Callable[[Namespace, Report], None]] = {
     "multiply": _multiply,
     "gram": _gram,
+    "info": _info,
     "prepare": _prepare,
 }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from sparkmm import text
+from sparkmm.engine.skew import Skew
 from sparkmm.matrices import Matrix, MatrixLike
 from sparkmm.results import Check, Product
 
@@ -36,6 +38,27 @@ class Report:
             "notes": A._notes,
         }
         self.facts.setdefault("inputs", []).append(described)
+
+    def contents(self, A: Matrix, entries: float, skew: Skew) -> None:
+        for name, labels in [("rows", A.row_labels), ("columns", A.column_labels)]:
+            first = None if labels is None else labels[:5].tolist()
+            if labels is not None:
+                self.say(name, "labelled " + text.listing(first or ()) + (", ..." if len(labels) > 5 else ""))
+            self.facts[f"first_{name[:-1]}_labels"] = first
+        cells = A.shape[0] * A.shape[1]
+        self.say(
+            "values",
+            f"{int(entries):,} stored ({text.percent(entries / max(cells, 1))} of the cells), "
+            f"Frobenius norm {skew.frobenius:.6g}, {text.count(A.shape[0] - skew.nonzero_rows, 'row')} of zeros",
+            entries=int(entries),
+            **dataclasses.asdict(skew),
+        )
+        if skew.nonzero_rows:
+            self.say(
+                "skew",
+                f"the heaviest {text.count(skew.heaviest_rows, 'row')}: {text.percent(skew.heaviest_share)} of the "
+                f"squared norm; as even as {skew.effective_rows:,.0f} equal rows of {skew.nonzero_rows:,}",
+            )
 
     def product(self, P: Product) -> None:
         exact = not P.proven_bound
@@ -87,7 +110,9 @@ class Report:
         if max(A.shape) <= 12:
             values = A.to_numpy()
             self.facts["values"] = values.tolist()
-            self.lines += [" " * 10 + line for line in np.array2string(values, 140, 6).splitlines()]
+            labelled = A.row_labels is not None or A.column_labels is not None
+            shown = A.to_pandas().to_string() if labelled else np.array2string(values, 140, 6)
+            self.lines += [" " * 10 + line for line in shown.splitlines()]
 
 
 def _of(thing: object, names: tuple[str, ...]) -> dict[str, Any]:

@@ -11,8 +11,8 @@ from sparkmm import text
 from sparkmm.engine import folding, limits, normpass, shuffle
 from sparkmm.engine.local import Local
 from sparkmm.engine.source import Source, View, packing_of
-from sparkmm.maths import blocks, kernels, streams
-from sparkmm.maths.blocks import Block, Data, Floats
+from sparkmm.maths import blocks, kernels, ranking, streams
+from sparkmm.maths.blocks import Block, Data, Floats, Ints
 
 if TYPE_CHECKING:
     from pyspark import RDD
@@ -22,7 +22,7 @@ _DISTRIBUTED = "Write it to a Parquet folder, use to_dataframe(), or apply it to
 
 def _remedy(source: Source, otherwise: str) -> str:
     if source.count > 1000 * max(source.stored, 1) or (source.is_sparse and source.width > 2**31):
-        return "Most of its indices are unused: read it with relabel=True to number only those in use."
+        return "Most of its indices are unused: read it with relabel=True (--relabel) to number only those in use."
     return otherwise
 
 
@@ -116,3 +116,15 @@ def spectral_norm(source: Source) -> float:
         if basis.shape[1] >= 256:  # restart from the best vectors so far, to bound the memory
             basis, images = basis @ vectors[:, -8:], images @ vectors[:, -8:]
             fresh = images
+
+
+def largest(view: View, k: int, diagonal: bool, own: Ints | None) -> Source:
+    """Each row's ``k`` largest entries. Row ``i``'s diagonal entry is in column ``own[i]``, or else ``i``."""
+    rows = shuffle.by_rows(view)
+
+    def cut(block: Block, own: Ints | None) -> Iterator[Block]:
+        for piece in blocks.split(block):
+            yield ranking.largest(piece, k, None if diagonal else piece.index if own is None else own[piece.index])
+
+    nbytes = rows.stored * (12.0 * min(k, rows.width) + 16)
+    return folding.mapped(rows, cut, own, packing=packing_of(rows.width, True, rows.packing.dtype), nbytes=nbytes)

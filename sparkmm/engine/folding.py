@@ -154,6 +154,16 @@ def gather(source: Source, wanted: Ints | None = None) -> Block:
     return blocks.joined(list(each_block(source, wanted)) or [nothing(source.packing)])
 
 
+def within_room(found: Iterable[Block]) -> list[Block]:
+    """Blocks read on the driver. A small compressed file can hold a great deal."""
+    held, nbytes = [], 0
+    for block in found:
+        held.append(block)
+        nbytes += block.nbytes
+        limits.require_room(nbytes, "The file's matrix", "Decompress it, so that the executors read it.")
+    return held
+
+
 def brought_near(source: Source) -> Local:
     return source if isinstance(source, Local) and source.near else Local(gather(source), source.count, near=True)
 

@@ -127,3 +127,13 @@ def driver_heap(sc: SparkContext) -> int:
 
 def default_file_system(sc: SparkContext) -> str:
     return sc._jsc.hadoopConfiguration().get("fs.defaultFS", "file:///")
+
+
+def hadoop_path(sc: SparkContext, location: str) -> tuple[Any, Any]:
+    """The Hadoop file system that ``location`` is on, and its path there."""
+    path = _java(sc).org.apache.hadoop.fs.Path(location)
+    return path.getFileSystem(sc._jsc.hadoopConfiguration()), path
+
+
+def read_bytes(sc: SparkContext, stream: Any, count: int) -> bytes:
+    return bytes(_java(sc).org.apache.commons.io.IOUtils.readFully(stream, count))

@@ -10,6 +10,7 @@ from sparkmm.errors import TooLargeError, UsageError
 
 NEAR_BYTES = 2**24  # an in-memory matrix this small is done before a Spark job could start
 BROADCAST_BYTES = 2**28
+MOST_DENSE_WIDTH = 2**27  # a block is at least one row, and must stay under the JVM's 2 GiB for an array
 DRIVER_TERMS = 2**23  # past this many terms the driver keeps segment totals, not a norm per term
 
 
@@ -22,11 +23,21 @@ def driver_bytes() -> int:
         raise UsageError(f"SPARKMM_DRIVER_BYTES must be a number of bytes, not {setting!r}.") from None
 
 
-def require_room(nbytes: float, what: str, remedy: str) -> None:
-    if nbytes > driver_bytes():
+def require_row_fits(width: int) -> None:
+    if width > MOST_DENSE_WIDTH:
+        raise TooLargeError(
+            f"This needs dense rows of {width:,} values, and the limit is {MOST_DENSE_WIDTH:,}. "
+            "Hold the matrix the other way round, or as a sparse one."
+        )
+
+
+def require_room(nbytes: float, what: str, remedy: str, room: int | None = None) -> None:
+    """Inside a task, pass the driver's own ``room``."""
+    room = driver_bytes() if room is None else room
+    if nbytes > room:
         raise TooLargeError(
             f"{what} would take {text.size(nbytes)} on the driver, and the limit is "
-            f"{text.size(driver_bytes())} (SPARKMM_DRIVER_BYTES). {remedy}"
+            f"{text.size(room)} (SPARKMM_DRIVER_BYTES). {remedy}"
         )
 
 

@@ -178,7 +178,7 @@ def decoded(
             yield packing.conform(block)
 
     if stream.near:
-        found = [block for item in stream.read() for block in conform(item, *shared)]
+        found = folding.within_room(block for item in stream.read() for block in conform(item, *shared))
         return Local(blocks.joined(found or [nothing(packing)]), count)
 
     def build(tasks: int | None, wanted: Ints | None) -> RDD[Block]:

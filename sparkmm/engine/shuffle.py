@@ -104,6 +104,8 @@ def by_rows(view: View) -> Source:
 def _transposed(source: Source) -> Source:
     count = source.count
     nbytes = source.nbytes if source.is_sparse else float(count) * source.width * source.packing.dtype.itemsize
+    if not source.is_sparse:
+        limits.require_row_fits(count)
     if nbytes <= limits.NEAR_BYTES:
         return folding.brought_near(source).flipped()
 

@@ -14,10 +14,11 @@ import numpy as np
 from numpy.lib import format as npy
 
 from sparkmm import text
+from sparkmm.engine import limits
 from sparkmm.errors import DataError
 from sparkmm.io import files
 from sparkmm.io.files import File
-from sparkmm.maths import census
+from sparkmm.maths import blocks, census
 from sparkmm.maths.blocks import Ints
 
 
@@ -35,9 +36,30 @@ def read_header(stream: Any, origin: str) -> tuple[tuple[int, ...], bool, np.dty
     return shape, fortran, dtype
 
 
-def write(stream: Any, dtype: Any, shape: tuple[int, ...], pieces: Sequence[Any] | Iterator[Any]) -> None:
+def stackable(
+    headers: Sequence[tuple[str, tuple[int, ...], bool, np.dtype[Any]]],
+) -> tuple[list[tuple[int, int]], bool, np.dtype[Any]]:
+    """From each file's path and header: the shapes as stored, whether that is by columns, and a type for all."""
+    shapes = []
+    for path, shape, fortran, _ in headers:
+        if len(shape) not in (1, 2):
+            raise DataError(f"{path} holds an array of shape {shape}. A matrix has two dimensions.")
+        by_columns = fortran and len(shape) == 2
+        if by_columns and len(headers) > 1:
+            raise DataError(
+                f"{path} is in Fortran order, so it cannot be stacked with other files. Save np.ascontiguousarray of it."
+            )
+        shapes.append((shape[1], shape[0]) if by_columns else (shape[0], (*shape, 1)[1]))
+        if shapes[-1][1] != shapes[0][1]:
+            raise DataError(f"{path} has {shapes[-1][1]:,} columns, but {headers[0][0]} has {shapes[0][1]:,}.")
+    dtype = np.result_type(*(blocks.storage_type(kind, path) for path, _, _, kind in headers))
+    limits.require_row_fits(shapes[0][1])
+    return shapes, by_columns, dtype
+
+
+def write(stream: Any, dtype: Any, shape: tuple[int, ...], pieces: Sequence[Any], fortran: bool = False) -> None:
     """Write consecutive runs of rows as one array, without joining them in memory."""
-    description = {"descr": npy.dtype_to_descr(np.dtype(dtype)), "fortran_order": False, "shape": shape}
+    description = {"descr": npy.dtype_to_descr(np.dtype(dtype)), "fortran_order": fortran, "shape": shape}
     npy.write_array_header_1_0(stream, description)
     for piece in pieces:
         stream.write(np.ascontiguousarray(piece, dtype).reshape(-1).view(np.uint8).data)
@@ -45,7 +67,7 @@ def write(stream: Any, dtype: Any, shape: tuple[int, ...], pieces: Sequence[Any]
 
 @dataclass(frozen=True)
 class ArrayFile:
-    """An array in row-major order that ends at ``end``, the file's end by default."""
+    """An array in row-major order that begins at byte ``offset``."""
 
     file: File
     dtype: np.dtype[Any]

@@ -17,7 +17,7 @@ from sparkmm.io import files
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 
 
-def check(location: str, overwrite: bool, ending: str) -> None:
+def check(location: str, overwrite: bool, is_parquet: bool) -> None:
     """Refuse now, before the work, an output that could not be put in place after it."""
     system, path = files.resolve(location)
     with files.reporting(f"Cannot write {location}"):
@@ -30,8 +30,8 @@ def check(location: str, overwrite: bool, ending: str) -> None:
             raise DataError(f"{location} exists. Replace it with overwrite=True (--overwrite).")
         inside = [] if info.is_file else system.get_file_info(arrow_fs.FileSelector(path, recursive=True))
     for item in inside:
-        ours = item.base_name.endswith(ending) or item.base_name.removeprefix(".").startswith(("_SUCCESS", "part-"))
-        if item.is_file and not ours:
+        name = item.base_name.removeprefix(".")
+        if item.is_file and not (is_parquet and name.startswith(("_SUCCESS", "part-"))):
             raise DataError(
                 f"{location} is a folder that holds other files, such as {item.base_name}, so it is left alone."
             )
@@ -46,9 +46,9 @@ def _check_parent(path: str, location: str) -> None:
 
 
 @contextlib.contextmanager
-def replacing(location: str, overwrite: bool, ending: str) -> Iterator[tuple[Any, str]]:
+def replacing(location: str, overwrite: bool, is_parquet: bool) -> Iterator[tuple[Any, str]]:
     """A hidden path beside ``location`` to write a file or folder at. It is moved there on success."""
-    check(location, overwrite, ending)
+    check(location, overwrite, is_parquet)
     system, path = files.resolve(location)
     path = os.path.realpath(path) if files.is_local(system) else path
     parent, _, name = path.rpartition("/")
@@ -57,7 +57,7 @@ def replacing(location: str, overwrite: bool, ending: str) -> Iterator[tuple[Any
         with files.reporting(f"Cannot write {location}"):
             system.create_dir(parent or "/")
             yield system, draft
-            check(location, overwrite, ending)
+            check(location, overwrite, is_parquet)
             _move(system, draft, path)
     finally:
         with contextlib.suppress(OSError):

@@ -42,15 +42,20 @@ def is_vector(kind: pa.DataType) -> bool:
     return _types.is_struct(kind) and [field.name for field in kind] == ["type", "size", "indices", "values"]
 
 
+def is_nested(kind: pa.DataType) -> bool:
+    return is_array(kind) or is_vector(kind)
+
+
 def storage_type(kind: pa.DataType) -> np.dtype[Any]:
     kind = kind.value_type if is_array(kind) else kind
     small = (_types.is_integer(kind) and kind.bit_width <= 16) or (_types.is_floating(kind) and kind.bit_width <= 32)
     return np.dtype(np.float32 if small or _types.is_boolean(kind) else np.float64)
 
 
-def to_numpy(column: pa.Array, dtype: Any) -> Any:
+def to_numpy(column: pa.Array, dtype: Any = None) -> Any:
     column = column.cast(pa.float64()) if _types.is_decimal(column.type) else column
-    return column.to_numpy(zero_copy_only=False).astype(dtype, copy=False)
+    column = column.cast(pa.int8()) if _types.is_boolean(column.type) else column
+    return np.asarray(column.to_numpy(zero_copy_only=False), dtype)
 
 
 def first_null(column: pa.Array) -> int | None:
@@ -120,17 +125,16 @@ def checked_csr(
 def to_ids(column: pa.Array, name: str, origin: str) -> Ints:
     if column.null_count:
         raise DataError(f"{origin} has a row with no id in column {name!r}.")
-    return checked_ids(
-        to_numpy(column, np.float64) if _types.is_decimal(column.type) else column.to_numpy(), name, origin
-    )
+    return checked_ids(to_numpy(column), name, origin)
 
 
 def checked_ids(values: Any, name: str, origin: str) -> Ints:
     with np.errstate(invalid="ignore"):
         ids = values.astype(np.int64, copy=False)
-    bad = (ids < 0) | (ids == 2**63 - 1) | (ids != values if values.dtype.kind == "f" else False)
+    bad = (ids < 0) | (ids == 2**63 - 1) | ((ids != values) | (ids > 2**53) if values.dtype.kind == "f" else False)
     if bad.any():
         raise DataError(
-            f"{origin} has the id {values[np.argmax(bad)]} in {name!r}. Ids are positions: whole numbers from 0."
+            f"{origin} has the id {values[np.argmax(bad)]} in {name!r}. Ids are positions: whole numbers from 0. "
+            "For other ids, use relabel=True (--relabel)."
         )
     return ids

@@ -29,6 +29,7 @@ class FrameTable(Table):
         if position is not None:
             assert self.names.pop() == position
             self.types.pop()
+        self._columns = len(self.names)
         self._pinned: tuple[list[int], DataFrame, object] | None = None
 
     def first_row(self, columns: Sequence[int]) -> pa.RecordBatch | None:
@@ -36,7 +37,7 @@ class FrameTable(Table):
 
     def batches(self, columns: Sequence[int], numbered: bool, batch_rows: int, ids: int | None = None) -> Input:
         if not numbered or self._numbered:
-            chosen = [*columns, len(self.names)] if numbered else columns
+            chosen = [*columns, self._columns] if numbered else columns
             return frames.Frame(frames.select(self._frame, chosen), batch_rows, ids)
         if self._pinned is None:  # the first request names every column that is needed
             self._pinned = list(columns), *frames.pinned(frames.select(self._frame, columns))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
@@ -11,51 +11,72 @@ import pyarrow as pa
 from sparkmm.engine import frames, shuffle
 from sparkmm.engine.source import Source
 from sparkmm.maths import blocks
-from sparkmm.maths.blocks import Block
+from sparkmm.maths.blocks import Block, Ints
 from sparkmm.matrices import MatrixLike
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
-_SQL_TYPES = {"int64": "long", "double": "double", "float": "float", "string": "string"}
+_SQL_TYPES = {"int32": "int", "int64": "long", "double": "double", "float": "float", "string": "string"}
 
 
 @dataclass(frozen=True)
 class Encoder:
+    """Labels stand in for an entry's indices. A dense row keeps its index, and gains a ``label``."""
+
     is_sparse: bool
     transposed: bool
     value_type: pa.DataType
+    labels: tuple[pa.Array | None, pa.Array | None]
+    ranked: bool = False  # each row's entries are in order, and get a ``rank`` from 1
 
     @property
     def schema(self) -> pa.Schema:
+        rows, columns = (pa.int64() if labels is None else labels.type for labels in self.labels)
         if self.is_sparse:
-            return pa.schema({"row": pa.int64(), "column": pa.int64(), "value": self.value_type})
-        return pa.schema({"index": pa.int64(), "values": pa.list_(self.value_type)})
+            rank = {"rank": pa.int32()} if self.ranked else {}
+            return pa.schema({"row": rows, "column": columns, "value": self.value_type} | rank)
+        label = {} if self.labels[0] is None else {"label": rows}
+        return pa.schema({"index": pa.int64()} | label | {"values": pa.list_(self.value_type)})
+
+    def named(self, side: int, ids: Ints) -> Any:
+        labels = self.labels[side]
+        return pa.array(ids) if labels is None else labels.take(ids)
 
     def __call__(self, block: Block) -> pa.RecordBatch:
         if self.is_sparse:
             rows, columns, values = blocks.entries(block)
-            arrays = [columns, rows, values] if self.transposed else [rows, columns, values]
+            rows, columns = (columns, rows) if self.transposed else (rows, columns)
+            arrays = [self.named(0, rows), self.named(1, columns), values]
+            if self.ranked:
+                pointers = block.data.indptr
+                arrays.append(np.arange(1, len(rows) + 1) - np.repeat(pointers[:-1], np.diff(pointers)))
         else:
             offsets = np.arange(len(block) + 1, dtype=np.int32) * block.width
-            arrays = [block.index, pa.ListArray.from_arrays(offsets, np.ravel(block.data))]
+            label = [] if self.labels[0] is None else [self.named(0, block.index)]
+            arrays = [block.index, *label, pa.ListArray.from_arrays(offsets, np.ravel(block.data))]
         return pa.record_batch(arrays, schema=self.schema)
 
 
-def encoded(A: MatrixLike) -> tuple[Source, Encoder]:
+def arrow_labels(labels: Any) -> pa.Array | None:
+    return None if labels is None else pa.array(labels, pa.string() if labels.dtype == object else pa.int64())
+
+
+def encoded(A: MatrixLike, labelled: bool = True, ranked: bool = False) -> tuple[Source, Encoder]:
     """Entries can be swapped as they are written. Dense rows cannot, so those are transposed first."""
     view = A._view
     source = view.source if A.is_sparse else shuffle.by_rows(view)
-    return source, Encoder(A.is_sparse, view.transposed, pa.from_numpy_dtype(A.dtype))
+    labels = (arrow_labels(A.row_labels), arrow_labels(A.column_labels)) if labelled else (None, None)
+    return source, Encoder(A.is_sparse, view.transposed, pa.from_numpy_dtype(A.dtype), labels, ranked)
 
 
-def sql_schema(schema: pa.Schema) -> str:
+def _sql_schema(schema: pa.Schema) -> str:
     def name(kind: pa.DataType) -> str:
         return f"array<{name(kind.value_type)}>" if pa.types.is_list(kind) else _SQL_TYPES[str(kind)]
 
     return ", ".join(f"`{field.name}` {name(field.type)}" for field in schema)
 
 
-def to_dataframe(A: MatrixLike) -> DataFrame:
-    source, encoder = encoded(A)
-    return frames.to_frame(source, lambda block, encode: encode(block), encoder, schema=sql_schema(encoder.schema))
+def to_dataframe(A: MatrixLike, labelled: bool = True, ranked: bool = False) -> DataFrame:
+    source, encoder = encoded(A, labelled, ranked)
+    return frames.to_frame(source, lambda block, encode: encode(block), encoder, schema=_sql_schema(encoder.schema))

@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import fnmatch
+import io
 import os
 import re
 import socket
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import pyarrow as pa
 from pyarrow import fs as arrow_fs
 
-from sparkmm.errors import DataError
+from sparkmm import text
+from sparkmm.engine import spark_files
+from sparkmm.engine.parts import Input, Parts
+from sparkmm.errors import DataError, TooLargeError
 
 _SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:/")
 _WILDCARD = re.compile(r"[*?[]")
@@ -45,15 +50,20 @@ def is_local(system: Any) -> bool:
 class File:
     """A file as it was when listed. It can be sent to a task."""
 
-    system: Any
+    system: Any  # None for a file that only Spark can reach, whose path is then a URI
     path: str
     size: int
     modified: int | None = None
     listed_on: str = field(default_factory=socket.gethostname)
+    content: bytes | None = None  # the whole file, where Spark has brought it to a task
 
     @property
     def name(self) -> str:
         return self.path.rpartition("/")[2]
+
+    @property
+    def only_through_spark(self) -> bool:
+        return self.system is None
 
     def exists(self) -> bool:
         return self.system.get_file_info(self.path).is_file
@@ -74,6 +84,12 @@ class File:
     @contextlib.contextmanager
     def open(self) -> Iterator[Any]:
         """The file for random access. A failure inside the block becomes an error that names it."""
+        if self.only_through_spark:
+            fetched = self.content is not None
+            raw = io.BytesIO(self.content or b"") if fetched else spark_files.DriverStream(self.path, self.size)
+            with reporting(f"Cannot read {self.path}"):
+                yield raw if fetched else io.BufferedReader(raw, 2**18)
+            return
         self.verify()
         with reporting(f"Cannot read {self.path}"), self.system.open_input_file(self.path) as file:
             yield file
@@ -114,6 +130,39 @@ def listing(location: str) -> list[File]:
         raise DataError(f"There are no data files in {location}.")
     found.sort(key=lambda item: natural(item.path))
     return [File(system, item.path, item.size, item.mtime_ns) for item in found]
+
+
+def listing_through_spark(location: str) -> list[File]:
+    listed = spark_files.listing(location)
+    found = [File(None, uri, size) for top, uri, size in listed if not hidden(uri[len(top) + 1 :])]
+    if not found:
+        raise DataError(f"There are no data files at {location}.")
+    return sorted(found, key=lambda file: natural(file.path))
+
+
+def stream(
+    parts: Sequence[Any], sizes: Sequence[float], open_part: Callable[[Any], Iterable[Any]], *, pace: float, near: bool
+) -> Input:
+    """What ``open_part`` yields from each part, which has a ``file`` and can be made ``using`` another."""
+    if near or not parts[0].file.only_through_spark:
+        return Parts(parts, sizes, open_part, pace=pace, near=near)
+    for part in parts:
+        if part.file.size > spark_files.MOST_FILE_BYTES:
+            raise TooLargeError(
+                f"{part.file.path} has {text.size(part.file.size)}. On a file system that only Spark can reach, "
+                "the limit is 2 GB a file. Split it, or convert it to Parquet."
+            )
+    by_path = {_bare(part.file.path): part for part in parts}
+
+    def open_file(uri: str, content: bytes) -> Iterable[Any]:
+        part = by_path[_bare(uri)]
+        return open_part(part.using(dataclasses.replace(part.file, content=content)))
+
+    return spark_files.WholeFiles([part.file.path for part in parts], sum(sizes), open_file, pace)
+
+
+def _bare(uri: str) -> str:
+    return re.sub(r"^[^/]*(//[^/]*)?", "", uri)
 
 
 def _glob(system: Any, pattern: str) -> list[Any]:

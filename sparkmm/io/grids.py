@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+import shlex
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -13,16 +15,16 @@ from sparkmm import text
 from sparkmm.engine import folding, parts, shuffle
 from sparkmm.engine.ranged import Ranged
 from sparkmm.engine.source import Source, View, packing_of
-from sparkmm.errors import DataError
-from sparkmm.io import columns
+from sparkmm.errors import DataError, UsageError
+from sparkmm.io import columns, labels
 from sparkmm.io.options import Options, find, find_all
 from sparkmm.io.table import Table
 from sparkmm.maths import blocks
-from sparkmm.maths.blocks import Block
+from sparkmm.maths.blocks import Block, Ints
 from sparkmm.maths.census import Coverage
 from sparkmm.matrices import Axis, Matrix
 
-_ID_NAMES = ("index", "id", "row", "row_id", "row_index", "__index_level_0__")
+_ID_NAMES = ("index", "id", "row", "row_id", "row_index")
 _ID_BATCH = 2**18
 
 
@@ -33,36 +35,40 @@ class Decoder:
     names: list[str]
     widths: list[int]
     id_name: str
+    labels: pa.Array | None
     dtype: np.dtype[Any]
     origin: str
+
+    def ids(self, column: pa.Array) -> Ints:
+        if self.labels is None:
+            return columns.to_ids(columns.plain(column), self.id_name, self.origin)
+        return labels.positions(column, self.labels, self.id_name, self.origin)
 
     def __call__(self, batch: pa.RecordBatch) -> Iterator[Block]:
         if not batch.num_rows:
             return
-        ids = columns.to_ids(columns.plain(batch.columns[-1]), self.id_name, self.origin)
+        ids = self.ids(batch.columns[-1])
+        row_of = ids.item if self.labels is None else lambda at: repr(self.labels[ids[at]].as_py())  # type: ignore[index]
         pieces = [
-            columns.to_rows(columns.plain(column), width, self.dtype, ids.item, name, self.origin)
+            columns.to_rows(columns.plain(column), width, self.dtype, row_of, name, self.origin)
             for column, width, name in zip(batch.columns, self.widths, self.names, strict=False)
         ]
         data = blocks.beside(pieces)
-        blocks.checked(Block(ids, data), self.origin)
+        blocks.checked(Block(ids, data), self.origin, row_of=row_of)
         yield blocks.ordered(ids, data)
 
 
 def _id_column(table: Table, options: Options, excluded: list[int]) -> int | None:
     if options.row is not None:
         return find(options.row, table.names, table.origin)
-    lowered = [name.lower() if i not in excluded else "" for i, name in enumerate(table.names)]
-    named = [lowered.index(name) for name in _ID_NAMES if name in lowered]
-    return next((i for i in named if pa.types.is_integer(table.types[i])), None)
+    usable = [i for i in table.ordinary() if i not in excluded and table.has_names]
+    named = [i for name in _ID_NAMES for i in usable if table.names[i].lower() == name]
+    return next((i for i in named if pa.types.is_integer(table.types[i]) or pa.types.is_string(table.types[i])), None)
 
 
 def _value_columns(table: Table, chosen: list[int], excluded: list[int]) -> list[int]:
-    def is_nested(i: int) -> bool:
-        return columns.is_array(table.types[i]) or columns.is_vector(table.types[i])
-
-    left = [i for i in chosen or range(len(table.names)) if i not in excluded]
-    nested = [i for i in left if is_nested(i)]
+    left = [i for i in chosen or table.ordinary() if i not in excluded]
+    nested = [i for i in left if columns.is_nested(table.types[i])]
     if not chosen and len(nested) > 1:
         raise DataError(
             f"{table.origin} has several vector columns: {text.listing(table.names[i] for i in nested)}. "
@@ -71,10 +77,11 @@ def _value_columns(table: Table, chosen: list[int], excluded: list[int]) -> list
     if not chosen and nested:
         return nested
     for i in left:
-        if not (is_nested(i) or columns.is_number(table.types[i])):
+        if i not in nested and not columns.is_number(table.types[i]):
+            name = shlex.quote(table.names[i])
             raise DataError(
                 f"{table.origin} has the column {table.names[i]!r} of type {table.types[i]}, which is not "
-                "numbers. Leave it out with drop= (--drop), or make it the row ids with row= (--row)."
+                f"numbers. Leave it out with drop= (--drop {name}), or make it the row labels with row= (--row {name})."
             )
     if not left:
         raise DataError(f"{table.origin} has no columns of values.")
@@ -85,28 +92,56 @@ def read(table: Table, options: Options) -> Matrix:
     origin = table.origin
     chosen, dropped = (find_all(names, table.names, origin) for names in (options.columns, options.drop))
     ids = _id_column(table, options, chosen + dropped)
-    if ids is not None and not columns.is_number(table.types[ids]):
-        raise DataError(f"{origin} has ids of type {table.types[ids]} in {table.names[ids]!r}. Use whole numbers.")
+    if options.relabel and ids is None:
+        raise UsageError(f"relabel needs ids, and {origin} is read as a grid with none. Name them with row=.")
     values = _value_columns(table, chosen, dropped + ([] if ids is None else [ids]))
-    shape = options.shape or table.declared_shape
+    relabelled = ids is not None and (options.relabel or not columns.is_number(table.types[ids]))
+    known = labels.distinct(table, [[ids]])[0] if ids is not None and relabelled else None
+    shape = options.shape or (None if relabelled or chosen or dropped else table.declared_shape)
     decoder = Decoder(
         [table.names[i] for i in values],
         _widths(table, values, shape),
         "position" if ids is None else table.names[ids],
+        known,
         np.result_type(*(columns.storage_type(table.types[i]) for i in values)),
         origin,
     )
     source = _source(table, values, ids, decoder, shape)
-    if ids is None:
-        options.check_shape((source.count, source.width), origin)
-    rows = Axis(inferred=ids is not None and shape is None, unordered=table.order() if ids is None else None)
-    unused = [name for i, name in enumerate(table.names) if i not in [*values, *dropped, ids] and not chosen]
+    if ids is None or relabelled:
+        options.check_shape((source.count if known is None else len(known), source.width), origin)
+
+    index = [i for i in table.index if ids is None and i not in dropped + chosen]
+    names = [
+        known,
+        decoder.names if table.has_names and not any(columns.is_nested(table.types[i]) for i in values) else None,
+    ]
+    if known is None:
+        names[0] = labels.in_order(table, index) if index else None
+    if shape is not None and shape == table.declared_shape:
+        names = [
+            found if declared is None else declared
+            for found, declared in zip(names, table.declared_labels, strict=True)
+        ]
+    if names[1] is not None and all(re.fullmatch(f"(_c)?{i}", str(name)) for i, name in enumerate(names[1])):
+        names[1] = None  # pandas's and Spark's names for columns that have none
+    row_labels, column_labels = (None if found is None else labels.as_numpy(found) for found in names)
+    if index and column_labels is not None and not pa.types.is_string(table.types[index[0]]):
+        column_labels = labels.whole_if_all_are(column_labels)
+    rows = Axis(
+        row_labels, inferred=ids is not None and shape is None, unordered=table.order() if ids is None else None
+    )
+    unused = (
+        [table.names[i] for i in table.ordinary() if i not in {*values, *dropped, ids} and not chosen]
+        if len(values) == 1
+        else []
+    )
     notes = [
-        f"values in {text.listing(decoder.names, 3)}",
-        "rows in order" if ids is None else f"row ids in {decoder.id_name!r}",
+        f"values in {text.listing(decoder.names, 3)}" if table.has_names else "a grid",
+        f"row {'labels' if relabelled else 'ids'} in {decoder.id_name!r}" if ids is not None else "rows in order",
+        *(["index column"] if index else []),
         *([f"not used: {text.listing(unused, 3)}"] if unused else []),
     ]
-    return Matrix(View(source), (rows, Axis()), (*table.notes, *notes))
+    return Matrix(View(source), (rows, Axis(column_labels)), (*table.notes, *notes))
 
 
 def _widths(table: Table, values: list[int], shape: tuple[int, int] | None) -> list[int]:
@@ -125,17 +160,17 @@ def _widths(table: Table, values: list[int], shape: tuple[int, int] | None) -> l
     return [int(columns.widths(columns.plain(column))[0]) for column in first.columns]
 
 
-def _ids(table: Table, ids: int | None, name: str) -> tuple[Coverage, int, bool]:
+def _ids(table: Table, ids: int | None, decoder: Decoder) -> tuple[Coverage, int, bool]:
     """Which rows are present, how many, and whether each id is the row's position. Reads only the ids."""
     if ids is None and table.length is not None:
         return Coverage(np.zeros(1, np.int64), np.array([table.length])), table.length, True
-    origin, numbered = table.origin, ids is None or table.length is not None
+    numbered = ids is None or table.length is not None
 
     def merge(*seen: tuple[Coverage, int, bool]) -> tuple[Coverage, int, bool]:
         return Coverage.union([s[0] for s in seen]), sum(s[1] for s in seen), all(s[2] for s in seen)
 
     def look(batch: pa.RecordBatch) -> tuple[Coverage, int, bool]:
-        found = columns.to_ids(columns.plain(batch.column(0)), name, origin)
+        found = decoder.ids(batch.column(0))
         return Coverage.of(np.sort(found)), len(found), numbered and np.array_equal(found, batch.columns[-1])
 
     stream = table.batches([] if ids is None else [ids], numbered, _ID_BATCH)
@@ -154,12 +189,11 @@ def _source(
         coverage, rows, by_position = found.coverage, found.census.rows, ids is None
         packing, nbytes = packing_of(width, found.is_sparse, decoder.dtype), found.census.nbytes
     else:
-        coverage, rows, by_position = _ids(table, ids, decoder.id_name)
+        coverage, rows, by_position = _ids(table, ids, decoder)
         packing, nbytes = packing_of(width, False, decoder.dtype), rows * (width * decoder.dtype.itemsize + 8)
     count = row_count(coverage, width, shape if ids is not None else None, table.origin)
-    reader = (
-        table.reader(values, batch_rows, lambda batch: map(packing.conform, decoder(batch))) if by_position else None
-    )
+    in_place = by_position and decoder.labels is None
+    reader = table.reader(values, batch_rows, lambda batch: map(packing.conform, decoder(batch))) if in_place else None
     source: Source
     if reader is not None:
         source = Ranged(reader, count, packing, nbytes=nbytes, pace=stream.pace)

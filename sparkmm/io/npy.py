@@ -10,7 +10,6 @@ import numpy as np
 
 from sparkmm.engine.ranged import Ranged
 from sparkmm.engine.source import View, packing_of
-from sparkmm.errors import DataError
 from sparkmm.io import arrays
 from sparkmm.io.arrays import ArrayFile
 from sparkmm.io.files import File
@@ -53,38 +52,23 @@ class NpyReader:
                     yield Block(index, data)
 
 
-def _open(file: File) -> tuple[ArrayFile, bool]:
-    with file.open() as stream:
-        shape, fortran, dtype = arrays.read_header(stream, file.path)
-        offset = stream.tell()
-    if len(shape) not in (1, 2):
-        raise DataError(f"{file.path} holds an array of shape {shape}. A matrix has two dimensions.")
-    by_columns = fortran and len(shape) == 2
-    array = ArrayFile(file, dtype, (*shape, 1)[:2][:: -1 if by_columns else 1], offset)
-    array.require_whole()
-    return array, by_columns
-
-
 def read(found: list[File], origin: str, options: Options) -> Matrix:
     options.allow("a .npy file", "shape")
-    parts, orders = zip(*map(_open, found), strict=True)
-    for part, by_columns in zip(parts, orders, strict=True):
-        if by_columns and len(parts) > 1:
-            raise DataError(
-                f"{part.file.path} is in Fortran order, so it cannot be stacked with other files. "
-                "Save np.ascontiguousarray of it."
-            )
-        if part.shape[1] != parts[0].shape[1]:
-            raise DataError(
-                f"{part.file.path} has {part.shape[1]:,} columns, but {parts[0].file.path} has {parts[0].shape[1]:,}."
-            )
-    dtype = np.result_type(*(blocks.storage_type(part.dtype, part.file.path) for part in parts))
+    headers, offsets = [], []
+    for file in found:
+        with file.open() as stream:
+            headers.append((file.path, *arrays.read_header(stream, file.path)))
+            offsets.append(stream.tell())
+    shapes, by_columns, dtype = arrays.stackable(headers)
+    parts = [ArrayFile(*fields) for fields in zip(found, (h[3] for h in headers), shapes, offsets, strict=True)]
+    for part in parts:
+        part.require_whole()
     starts = np.cumsum([0, *(part.shape[0] for part in parts)])
     count, width = int(starts[-1]), parts[0].shape[1]
-    reader = NpyReader(list(parts), starts, dtype, orders[0])
+    reader = NpyReader(parts, starts, dtype, by_columns)
     source = Ranged(
         reader, count, packing_of(width, False, dtype), nbytes=count * (width * dtype.itemsize + 8), pace=0.25
     )
-    view = View(source, transposed=orders[0])
+    view = View(source, by_columns)
     options.check_shape(view.shape, origin)
     return Matrix(view, notes=(f"NumPy array of {parts[0].dtype}",))

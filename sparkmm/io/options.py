@@ -14,14 +14,30 @@ from sparkmm.errors import DataError, UsageError
 
 Name: TypeAlias = str | int
 
+TABLE_OPTIONS = ("layout", "row", "column", "value", "columns", "drop", "names", "shape", "relabel", "symmetric")
+TEXT_OPTIONS = ("header", "skip", "delimiter", "decimal", "encoding")
+_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+
 
 @dataclass(frozen=True)
 class Options:
+    layout: str | None = None
     row: Name | None = None
+    column: Name | None = None
+    value: Name | None = None
     columns: Sequence[Name] | Name | None = None
     drop: Sequence[Name] | Name | None = None
+    names: Sequence[str] | None = None
     shape: tuple[int, int] | None = None
+    relabel: bool = False
+    symmetric: bool = False
     partitions: int | None = None
+    header: bool | None = None
+    skip: int | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    base: int | None = None
 
     def __post_init__(self) -> None:
         shape = self.shape
@@ -32,6 +48,23 @@ class Options:
             object.__setattr__(self, "shape", (int(shape[0]), int(shape[1])))
         if self.partitions is not None:
             request.whole_number("partitions", self.partitions, 100_000)
+        if self.layout is not None:
+            request.one_of("layout", self.layout, ("grid", "entries"))
+        if self.decimal is not None:
+            request.one_of("decimal", self.decimal, (".", ","))
+        if self.skip not in (None, 0):
+            request.whole_number("skip", self.skip)
+        if self.base not in (None, 0, 1):
+            raise UsageError(f"base must be 0 or 1, not {self.base!r}.")
+        if self.header is not None and not isinstance(self.header, bool):
+            raise UsageError(f"header must be True or False, not {self.header!r}. To pass over lines, use skip.")
+        if isinstance(self.names, str):
+            raise UsageError("names must be a list, with a name for each column.")
+        if self.delimiter is not None:
+            delimiter = _DELIMITERS.get(self.delimiter, self.delimiter)
+            if not re.fullmatch(r"[\t -/:-@\[-`{-~]", str(delimiter)) or delimiter in ('"', self.decimal):
+                raise UsageError(f"delimiter must be one punctuation mark, 'tab' or 'space', not {self.delimiter!r}.")
+            object.__setattr__(self, "delimiter", delimiter)
 
     def given(self) -> list[str]:
         return [f.name for f in dataclasses.fields(self) if getattr(self, f.name) is not f.default]
@@ -41,6 +74,9 @@ class Options:
         useless = [name for name in self.given() if name not in names]
         if useless:
             raise UsageError(f"The option {useless[0]} does not apply to {kind}.")
+
+    def refuse(self, kind: str, *names: str) -> None:
+        self.allow(kind, *(name for name in self.given() if name not in names))
 
     def check_shape(self, found: tuple[int, int], origin: str) -> None:
         if self.shape is not None and self.shape != found:

@@ -92,6 +92,9 @@ class ParquetTable(Table):
             footers = list(pool.map(_footer, found))
         schema = footers[0][1]
         self.names, self.types = schema.names, [arrow_columns.plain_type(kind) for kind in schema.types]
+        self._stored_names = schema.names
+        levels = (schema.pandas_metadata or {}).get("index_columns", [])
+        self.index = [self.names.index(name) for name in levels if isinstance(name, str) and name in self.names]
         self._groups: list[RowGroup] = []
         self._footers = [footer for footer, _ in footers]
         self.length = 0
@@ -107,15 +110,17 @@ class ParquetTable(Table):
                     self._groups.append(RowGroup(file, number, self.length, group.num_rows, group.total_byte_size))
                     self.length += group.num_rows
         self.notes = (f"Parquet, {text.count(len(found), 'file')}",)
-        self.described = _description(schema, found[0].path)
-        if "shape" in self.described:
-            self.declared_shape = tuple(self.described["shape"])
+        self.first_rows = self.length
+        described = _description(schema, found[0].path)
+        if "shape" in described:
+            self.declared_shape = tuple(described["shape"])
+        self.declared_labels = described.get("row_labels"), described.get("column_labels")
 
     def first_row(self, columns: Sequence[int]) -> pa.RecordBatch | None:
         return next(_batches(self._groups[0], self._named(columns), False, 1)) if self._groups else None
 
     def _named(self, columns: Sequence[int]) -> list[str]:
-        return [self.names[i] for i in columns]
+        return [self._stored_names[i] for i in columns]
 
     def batches(self, columns: Sequence[int], numbered: bool, batch_rows: int, ids: int | None = None) -> Input:
         names = self._named(columns)
@@ -126,7 +131,7 @@ class ParquetTable(Table):
         """A vector's type is 0 if sparse and 1 if dense, and the footers record its least value."""
         for footer in self._footers:
             paths = [footer.schema.column(i).path for i in range(footer.num_columns)]
-            leaf = paths.index(f"{self.names[column]}.type")
+            leaf = paths.index(f"{self._stored_names[column]}.type")
             for number in range(footer.num_row_groups):
                 statistics = footer.row_group(number).column(leaf).statistics
                 if statistics is None or not statistics.has_min_max or statistics.min != 1:

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import pyarrow as pa
 
+from sparkmm import text
 from sparkmm.engine.parts import Input
 from sparkmm.engine.source import Reader
+from sparkmm.errors import DataError
 from sparkmm.maths.blocks import Block
 
 
@@ -15,9 +18,24 @@ class Table:
     origin: str  # how messages name it
     names: list[str]
     types: list[pa.DataType]
+    has_names = True  # False when the names are only positions
+    index: Sequence[int] = ()  # the columns of a pandas index
+    absent: Sequence[int] = ()  # columns that only a trailing delimiter made
     notes: tuple[str, ...] = ()
     declared_shape: tuple[int, int] | None = None
+    declared_labels: tuple[Any, Any] = (None, None)
     length: int | None = None  # the number of rows, if that is known without a pass
+    first_rows = 0  # it has at least this many
+
+    def ordinary(self) -> list[int]:
+        return [i for i in range(len(self.names)) if i not in self.index and i not in self.absent]
+
+    def rename(self, names: list[str]) -> None:
+        ordinary = self.ordinary()
+        if len(names) != len(ordinary):
+            raise DataError(f"{self.origin} has {text.count(len(ordinary), 'column')}, but names has {len(names):,}.")
+        renamed = dict(zip(ordinary, map(str, names), strict=True))
+        self.names, self.has_names = [renamed.get(i, name) for i, name in enumerate(self.names)], True
 
     def first_row(self, columns: Sequence[int]) -> pa.RecordBatch | None:
         raise NotImplementedError
@@ -32,6 +50,13 @@ class Table:
 
     def may_be_sparse(self, column: int) -> bool:
         return True
+
+    def as_text(self, column: int) -> bool:
+        """Read a column as text from now on, if its type was only a guess."""
+        return False
+
+    def checked_labels(self, labels: pa.Array) -> None:
+        """Warn if these labels may have been decoded wrongly."""
 
     def reader(
         self, columns: Sequence[int], batch_rows: int, decode: Callable[[pa.RecordBatch], Iterable[Block]]

@@ -2,78 +2,202 @@
 
 from __future__ import annotations
 
+import io
 import json
+import re
 import uuid
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.parquet as pq
 from pyarrow import fs as arrow_fs
+from scipy import sparse
 
 from sparkmm import request, text
-from sparkmm.engine import folding
-from sparkmm.errors import UsageError
-from sparkmm.io import arrays, atomic, exports, files, parquet
+from sparkmm.engine import folding, shuffle
+from sparkmm.engine.source import Source, packing_of
+from sparkmm.errors import TooLargeError, UsageError
+from sparkmm.io import arrays, atomic, exports, files, parquet, sequential
+from sparkmm.io.text import formatting
 from sparkmm.maths import blocks
 from sparkmm.maths.blocks import Block
 from sparkmm.matrices import MatrixLike
 
+_COMPRESSIONS = {"gz": "gzip", "bz2": "bz2", "zst": "zstd"}
+_MOST_LABELS_IN_FOOTER = 2**18
+# Zeros take room in a dense file. Past this many for each stored value, it is surely a mistake.
+_MOST_PADDING = 1000
 
-def _npy(A: MatrixLike, system: Any, path: str) -> None:
-    with system.open_output_stream(path, compression=None) as stream:
-        arrays.write(stream, A.dtype, A.shape, [A.to_numpy()])
+
+@dataclass(frozen=True)
+class Target:
+    system: Any
+    path: str
+    compression: str | None
+
+    def write(self, source: Source, format: sequential.Format, header: Callable[[int], bytes]) -> None:
+        with self.system.open_output_stream(self.path, compression=self.compression) as stream:
+            sequential.write(source, format, stream, self.system, self.path + ".parts", header)
 
 
-def _parquet(A: MatrixLike, system: Any, path: str) -> None:
+def _dense_rows(A: MatrixLike, by_columns: bool = False) -> Source:
+    source, nbytes = A._view.source, float(A.shape[0]) * A.shape[1] * A.dtype.itemsize
+    if nbytes > max(2**33, _MOST_PADDING * source.nbytes):
+        raise TooLargeError(
+            f"A dense {text.shape(A.shape)} file would take {text.size(nbytes)}, nearly all zeros. Write .parquet, "
+            "or read the input with relabel=True."
+        )
+    rows = shuffle.by_rows(A._view.T if by_columns else A._view)
+    if not rows.is_sparse:
+        return rows
+    packing, step = packing_of(rows.width, False, A.dtype), blocks.rows_per_block(rows.width, 8)
+
+    def densify(block: Block) -> Iterator[Block]:
+        return (packing.conform(block.take(slice(low, low + step))) for low in range(0, len(block), step))
+
+    return folding.mapped(rows, densify, packing=packing, nbytes=nbytes)
+
+
+def _npy(A: MatrixLike, target: Target) -> None:
+    header, dtype = io.BytesIO(), A.dtype
+    by_columns = A._view.transposed and not A._view.source.near  # Fortran order saves a shuffle
+    arrays.write(header, dtype, A.shape, [], fortran=by_columns)
+    target.write(
+        _dense_rows(A, by_columns), lambda block: np.asarray(block.data, dtype).tobytes(), lambda _: header.getvalue()
+    )
+
+
+def _npz(A: MatrixLike, target: Target) -> None:
+    buffer = io.BytesIO()
+    sparse.save_npz(buffer, A.to_scipy().sorted_indices())
+    with target.system.open_output_stream(target.path, compression=None) as stream:
+        stream.write(buffer.getbuffer())
+
+
+def _mtx(A: MatrixLike, target: Target) -> None:
+    size, transposed = f"{A.shape[0]} {A.shape[1]}", A._view.transposed
+    if not A.is_sparse:
+        header = f"%%MatrixMarket matrix array real general\n{size}\n".encode()
+        target.write(
+            _dense_rows(A, True),
+            lambda block: formatting.as_lines([formatting.numbers(block.data)], " "),
+            lambda _: header,
+        )
+        return
+
+    def format(block: Block) -> bytes:
+        rows, columns, values = blocks.entries(block)
+        rows, columns = (columns, rows) if transposed else (rows, columns)
+        return formatting.as_lines([formatting.numbers(x) for x in (rows + 1, columns + 1, values)], " ")
+
+    target.write(
+        A._view.source,
+        format,
+        lambda count: f"%%MatrixMarket matrix coordinate real general\n{size} {count}\n".encode(),
+    )
+
+
+def _delimited(A: MatrixLike, target: Target, delimiter: str) -> None:
+    """Entries if sparse. Otherwise a grid, with a header and an index column if it has labels."""
+    given = map(exports.arrow_labels, (A.row_labels, A.column_labels))
+    labels, transposed = [None if x is None else formatting.quoted(x) for x in given], A._view.transposed
+    labelled = any(x is not None for x in labels)
+
+    def named(side: int, ids: Any) -> pa.Array:
+        known = labels[side]
+        return formatting.numbers(ids) if known is None else known.take(ids)
+
+    def entries(block: Block) -> bytes:
+        rows, columns, values = blocks.entries(block)
+        rows, columns = (columns, rows) if transposed else (rows, columns)
+        return formatting.as_lines([named(0, rows), named(1, columns), formatting.numbers(values)], delimiter)
+
+    def grid(block: Block) -> bytes:
+        index = [named(0, block.index)] if labelled else []
+        return formatting.as_lines([*index, formatting.grid(block.data, delimiter)], delimiter)
+
+    if A.is_sparse:
+        target.write(A._view.source, entries, lambda _: delimiter.join(['"row"', '"column"', '"value"\n']).encode())
+        return
+    names = delimiter.join(['""', *named(1, np.arange(A.shape[1])).to_pylist()]) + "\n" if labelled else ""
+    target.write(_dense_rows(A), grid, lambda _: names.encode())
+
+
+def _parquet(A: MatrixLike, target: Target) -> None:
     """One file from the driver, or a folder of parts from the executors."""
     source, encoder = exports.encoded(A)
-    schema = encoder.schema.with_metadata({parquet.METADATA_KEY: json.dumps({"shape": A.shape})})
+    system, path = target.system, target.path
+    described: dict[str, Any] = {"shape": A.shape}
+    for name, labels in [("row_labels", A.row_labels), ("column_labels", A.column_labels)]:
+        if labels is not None and len(labels) <= _MOST_LABELS_IN_FOOTER:
+            described[name] = labels.tolist()
+        elif labels is not None:
+            described.pop("shape", None)  # the labels in the rows then decide it
+    schema = encoder.schema.with_metadata({parquet.METADATA_KEY: json.dumps(described)})
 
-    def write_file(part: Iterable[Block], target: str, encoder: exports.Encoder) -> int:
+    def write_file(part: Iterable[Block], file: str, encoder: exports.Encoder) -> int:
         first = np.iinfo(np.int64).max
-        with pq.ParquetWriter(target, schema, filesystem=system, use_dictionary=False) as writer:
-            for block in blocks.resized(filter(len, part)):
+        with pq.ParquetWriter(file, schema, filesystem=system, use_dictionary=["row", "column"]) as writer:
+            for block in (piece for whole in filter(len, part) for piece in blocks.split(whole)):
                 first = min(first, int(block.index[0]))
                 writer.write_batch(encoder(block))
         return first
 
     def write_part(part: Iterator[Block], encoder: exports.Encoder) -> list[tuple[int, str]]:
-        target = f"{path}/attempt-{uuid.uuid4().hex}"
+        file = f"{path}/attempt-{uuid.uuid4().hex}"
         with files.reporting(f"Cannot write in {path}, which every executor must be able to do"):
-            return [(write_file(part, target, encoder), target)]
+            return [(write_file(part, file, encoder), file)]
 
     if source.near:
         write_file(source.read(), path, encoder)
         return
     system.create_dir(path)
     written = folding.in_each_task(source, write_part, encoder, what="writing Parquet")
-    for number, (_, target) in enumerate(sorted(written)):
-        system.move(target, f"{path}/part-{number:05}.parquet")
+    for number, (_, file) in enumerate(sorted(written)):
+        system.move(file, f"{path}/part-{number:05}.parquet")
     for item in system.get_file_info(arrow_fs.FileSelector(path)):
         if item.base_name.startswith("attempt-"):  # from tasks that failed or lost a race
             system.delete_file(item.path)
 
 
-WRITERS: dict[str, Callable[[MatrixLike, Any, str], None]] = {"npy": _npy, "parquet": _parquet}
+WRITERS: dict[str, Callable[[MatrixLike, Target], None]] = {
+    "parquet": _parquet,
+    "npy": _npy,
+    "npz": _npz,
+    "mtx": _mtx,
+    "csv": lambda A, target: _delimited(A, target, ","),
+    "tsv": lambda A, target: _delimited(A, target, "\t"),
+}
 
 
-def format_of(location: str, format: str | None) -> str:
-    if format is not None:
-        return request.one_of("format", format, list(WRITERS))
+def format_of(location: str, format: str | None) -> tuple[str, str | None]:
+    """The format and the compression."""
     name = location.rstrip("/").rpartition("/")[2].lower()
-    ending = name.rpartition(".")[2] if "." in name else "parquet"
+    compression = _COMPRESSIONS.get(name.rpartition(".")[2])
+    name = re.sub(r"\.\w+$", "", name) if compression else name
+    ending = (
+        request.one_of("format", format, list(WRITERS))
+        if format
+        else name.rpartition(".")[2]
+        if "." in name
+        else "parquet"
+    )
     if ending not in WRITERS:
         endings = text.listing(f".{name}" for name in WRITERS)
         raise UsageError(f"Cannot tell which format to write {location} in. End its name with one of {endings}.")
-    return ending
+    if compression and ending in ("parquet", "npz"):
+        raise UsageError(f"A .{ending} file compresses itself. Leave the last ending off {location}.")
+    return ending, compression
 
 
 def check(location: str, format: str | None, overwrite: bool) -> None:
-    atomic.check(location, overwrite, "." + format_of(location, format))
+    atomic.check(location, overwrite, format_of(location, format)[0] == "parquet")
 
 
 def write(A: MatrixLike, location: str, format: str | None, overwrite: bool) -> None:
-    format = format_of(location, format)
-    with atomic.replacing(location, overwrite, "." + format) as (system, draft):
-        WRITERS[format](A, system, draft)
+    format, compression = format_of(location, format)
+    with atomic.replacing(location, overwrite, format == "parquet") as (system, draft):
+        WRITERS[format](A, Target(system, draft, compression))

@@ -283,12 +283,12 @@ def first_non_finite(data: Data) -> tuple[int, int, float] | None:
     return int(bad[0, 0]), int(bad[0, 1]), values[tuple(bad[0])]
 
 
-def checked(block: Block, origin: str, by_columns: bool = False) -> Block:
+def checked(block: Block, origin: str, by_columns: bool = False, row_of: Any = None) -> Block:
     """``block``, or a `DataError` that names its first NaN or infinity."""
     bad = first_non_finite(block.data)
     if bad is None:
         return block
-    row, column = int(block.index[bad[0]]), bad[1]
+    row, column = (row_of or block.index.item)(bad[0]), bad[1]
     if by_columns:
         row, column = column, row
     found = "NaN" if np.isnan(bad[2]) else "an infinite value"

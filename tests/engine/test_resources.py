@@ -61,7 +61,9 @@ def test_a_million_terms_in_fifty_partitions(rng):
     assert distance(P, a @ b) < P.error_bound
 
     pairs = Pairs(A._view.source.flipped(), B._view.source)
-    largest = folding.fold(pairs, lambda part: max((x.nbytes for pair in part for x in pair), default=0), max, nbytes=8, what="test")
+    largest = folding.fold(
+        pairs, lambda part: max((x.nbytes for pair in part for x in pair), default=0), max, nbytes=8, what="test"
+    )
     assert 0 < largest <= blocks.BLOCK_BYTES
     assert_close(sparkmm.multiply(A, B, method="exact"), a @ b)
 

@@ -46,7 +46,11 @@ def test_npy_files_stack_in_natural_order(monkeypatch, tmp_path, rng, remote):
 
 def test_npy_files_that_cannot_be_used(tmp_path):
     path = tmp_path / "x.npy"
-    for array, message in [(np.array([{}]), "pickled"), (np.ones(2, complex), "complex"), (np.ones((1, 1, 1)), "two dim")]:
+    for array, message in [
+        (np.array([{}]), "pickled"),
+        (np.ones(2, complex), "complex"),
+        (np.ones((1, 1, 1)), "two dim"),
+    ]:
         np.save(path, array)
         with pytest.raises(sparkmm.DataError, match=message):
             sparkmm.read(path)

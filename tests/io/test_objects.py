@@ -53,7 +53,9 @@ def test_a_dataframe_is_sampled_like_the_same_rows_in_memory(spark, rng):
 def test_a_dataframe_whose_order_changes_is_pinned(spark, sc, rng):
     x = skewed(rng, 200, 3)
     rows = sc.parallelize([(row,) for row in x.tolist()], 2).glom()
-    M = sparkmm.matrix(spark.createDataFrame(rows.flatMap(lambda r: random.SystemRandom().sample(r, len(r))), "v array<double>"))
+    M = sparkmm.matrix(
+        spark.createDataFrame(rows.flatMap(lambda r: random.SystemRandom().sample(r, len(r))), "v array<double>")
+    )
     pinned = M.to_numpy()
     assert_close(np.sort(pinned, axis=0), np.sort(x, axis=0))
     options = {"method": "dkm", "samples": 30, "rng": 1}
@@ -63,7 +65,9 @@ def test_a_dataframe_whose_order_changes_is_pinned(spark, sc, rng):
 def test_unindexed_dataframes_pair_by_position_only_if_they_have_an_order(spark):
     frame = spark.range(0, 50, 1, 3).select(F.array("id", F.lit(1)).alias("a"), F.array(F.col("id") * 2).alias("b"))
     A = sparkmm.matrix(frame.select("a"))
-    assert_close(sparkmm.multiply(A.T, frame.select("b")), [[2 * np.sum(np.arange(50) ** 2)], [2 * np.arange(50).sum()]])
+    assert_close(
+        sparkmm.multiply(A.T, frame.select("b")), [[2 * np.sum(np.arange(50) ** 2)], [2 * np.arange(50).sum()]]
+    )
     shuffled = sparkmm.matrix(frame.select("b").repartition(2))
     with pytest.raises(sparkmm.DataError, match=r"no set row order.*row="):
         sparkmm.multiply(A.T, shuffled)

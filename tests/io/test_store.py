@@ -55,7 +55,9 @@ def test_a_query_reads_only_the_rows_it_drew(monkeypatch, tmp_path, rng):
     S = sparkmm.prepare(skewed(rng, 3000, 8), tmp_path)
     read, run = [], arrays._Remote._run
     monkeypatch.setattr(files, "is_local", lambda system: False)
-    monkeypatch.setattr(arrays._Remote, "_run", lambda self, *span: (read.append((self.array, span[1])), run(self, *span))[1])
+    monkeypatch.setattr(
+        arrays._Remote, "_run", lambda self, *span: (read.append((self.array, span[1])), run(self, *span))[1]
+    )
     sparkmm.gram(S, **OPTIONS)
     assert 0 < sum(count for array, count in read if "values" in array.file.name) <= OPTIONS["samples"]
 
@@ -71,7 +73,9 @@ def test_a_store_written_and_read_by_tasks(sc, tmp_path, rng):
     assert_close(sparkmm.multiply(S.T, y, **OPTIONS), sparkmm.multiply(x.T, y, **OPTIONS))
 
 
-@given(st.integers(0, 2**32), st.lists(st.integers(0, 300), min_size=1, max_size=4), st.sampled_from([skewed, scattered]))
+@given(
+    st.integers(0, 2**32), st.lists(st.integers(0, 300), min_size=1, max_size=4), st.sampled_from([skewed, scattered])
+)
 def test_appended_rows_follow_the_others(tmp_path, seed, sizes, make):
     pieces = [make(np.random.default_rng([seed, i]), size, 5) for i, size in enumerate(sizes)]
     S = sparkmm.prepare(pieces[0], tmp_path, overwrite=True)

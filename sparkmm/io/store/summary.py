@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import json
 import zipfile
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 from sparkmm.engine.ranged import Ranged
 from sparkmm.engine.source import Source, packing_of
 from sparkmm.errors import DataError
-from sparkmm.io import files
+from sparkmm.io import files, labels
 from sparkmm.io.store.chunks import ChunkReader, Folder
 from sparkmm.io.store.manifest import Chunk
 from sparkmm.maths.blocks import Floats
@@ -20,6 +21,7 @@ from sparkmm.maths.weights import Heaviest, WeightIndex
 
 # The record field behind each distribution's weights.
 FIELDS = {"optimal": "norm", "hybrid": "residual"}
+_LABELS = "row_labels", "column_labels"
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class Summary:
     basis: Floats  # columns x rank, where the rank may be 0
     image: Floats  # XᵀX times the basis
     indexes: dict[str, WeightIndex]  # empty if the Gram matrix overflows
+    labels: tuple[Any, Any] = (None, None)  # of the stored rows, and of their columns
 
     def save(self, system: Any, path: str) -> int:
         arrays: dict[str, Any] = {"frobenius": self.frobenius, "basis": self.basis, "image": self.image}
@@ -39,6 +42,9 @@ class Summary:
                 "nonzero": index.heaviest.nonzero,
             }
             arrays |= {f"{FIELDS[name]}_{part}": value for part, value in parts.items()}
+        for name, known in zip(_LABELS, self.labels, strict=True):
+            if known is not None:
+                arrays[name] = np.frombuffer(json.dumps(known.tolist()).encode(), np.uint8)
         buffer = io.BytesIO()
         np.savez(buffer, **arrays)
         with system.open_output_stream(path) as stream:
@@ -60,7 +66,8 @@ class Summary:
                 for name, field in FIELDS.items()
                 if f"{field}_span" in arrays
             }
-            return Summary(float(arrays["frobenius"]), arrays["basis"], arrays["image"], indexes)
+            rows, columns = (labels.as_numpy(json.loads(arrays[n].tobytes())) if n in arrays else None for n in _LABELS)
+            return Summary(float(arrays["frobenius"]), arrays["basis"], arrays["image"], indexes, (rows, columns))
         except (zipfile.BadZipFile, ValueError, KeyError, EOFError, OSError) as error:
             raise DataError(f"The store's summary {path} is damaged ({error}). Copy or prepare it again.") from None
 

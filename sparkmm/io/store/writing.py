@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -10,18 +11,18 @@ from typing import Any
 import numpy as np
 from pyarrow import fs as arrow_fs
 
-from sparkmm import text
-from sparkmm.engine import fetch, folding, limits, normpass, parts, shuffle, terms
+from sparkmm import operands, text
+from sparkmm.engine import fetch, folding, limits, normpass, parts, renumbering, shuffle, terms
 from sparkmm.engine.source import Source, View, packing_of
 from sparkmm.errors import DataError
-from sparkmm.io import files
+from sparkmm.io import files, labels
 from sparkmm.io.store import manifest, summary
 from sparkmm.io.store.chunks import Folder
 from sparkmm.io.store.manifest import Chunk, Manifest
 from sparkmm.maths import blocks, deflation, kernels, norms
 from sparkmm.maths.blocks import Block, Floats
 from sparkmm.maths.census import Census
-from sparkmm.matrices import Matrix
+from sparkmm.matrices import Axis, Matrix
 
 CHUNK_BYTES = 2**26
 CHUNK_ROWS = 2**18
@@ -98,6 +99,37 @@ def _sweep(system: Any, root: str, new: Manifest, generation: str, old: Manifest
             system.delete_dir(f"{root}/{name}")
 
 
+def _in_columns_of(A: Matrix, known: summary.Summary, location: str) -> Matrix:
+    """Rows to append, with their labelled columns moved to where the store has them."""
+    own, stored = A.column_labels, known.labels[1]
+    if own is None or stored is None:
+        if (own is None) != (stored is None) and A._axes[1].inferred:
+            raise DataError(f"Of the store {location} and the rows to append, one has column labels and the other ids.")
+        return A
+    if np.array_equal(own, stored):
+        return A
+    places = operands.find_labels(own, stored)
+    if np.any(places < 0) or (len(own) < len(stored) and not A._axes[1].inferred):
+        odd = own[places < 0] if np.any(places < 0) else stored[operands.find_labels(stored, own) < 0]
+        raise DataError(
+            f"The store {location} and the rows to append differ in the columns {text.listing(odd.tolist())}."
+        )
+    return Matrix(renumbering.rows_moved(A._view.T, places, len(stored)).T, (A._axes[0], Axis(stored)))
+
+
+def _more_labels(stored: Any, new: Any, location: str) -> Any:
+    if (stored is None) != (new is None):
+        raise DataError(f"Of the store {location} and the rows to append, only one has row labels.")
+    if stored is None:
+        return None
+    repeated = new[operands.find_labels(new, np.unique(stored)) >= 0]
+    if len(repeated):
+        raise DataError(f"The store {location} already has the rows {text.listing(repeated.tolist())}.")
+    return labels.as_numpy(
+        np.concatenate([stored, new]) if stored.dtype == new.dtype else [*map(str, stored), *map(str, new)]
+    )
+
+
 def _rows_to_store(A: Matrix, old: Manifest | None, location: str) -> tuple[Source, bool]:
     """The rows, and whether they are the matrix's columns."""
     view = A._view
@@ -117,7 +149,15 @@ def _rows_to_store(A: Matrix, old: Manifest | None, location: str) -> tuple[Sour
 def _write_generation(
     A: Matrix, system: Any, root: str, generation: str, old: Manifest | None, location: str
 ) -> Manifest:
+    known = None if old is None else summary.Summary.load(system, f"{root}/{old.summary}")
+    A = A if known is None else _in_columns_of(A, known, location)
     source, transposed = _rows_to_store(A, old, location)
+    rows, columns = A._axes[::-1] if transposed else A._axes
+    names = (
+        (rows.labels, columns.labels)
+        if known is None
+        else (_more_labels(known.labels[0], rows.labels, location), known.labels[1])
+    )
     folder = Folder(system, root, source.packing if old is None else packing_of(old.columns, old.sparse, old.dtype))
     home = f"{root}/{generation}"
     if (
@@ -126,13 +166,12 @@ def _write_generation(
         and not parts.visible_to_executors(lambda: system.get_file_info(home).type != arrow_fs.FileType.NotFound)
     ):
         raise DataError(f"The executors cannot see {location}. A store must be on storage that every machine shares.")
-    if old is None:
+    if old is None or known is None:
         view = View(source)
         basis = terms.pilot(view, view).left if normpass.can_deflate(view, view) else None
         basis = np.zeros((0, 0)) if basis is None else basis
         total = _Written([], np.zeros(basis.shape), Census())
     else:
-        known = summary.Summary.load(system, f"{root}/{old.summary}")
         basis, total = known.basis, _Written(old.chunks, known.image, Census(squares=old.squares))
     if source.reader is None:  # chunks must not interleave, and only a reader's blocks are known not to
         source = shuffle.regrouped(source, shuffle.tile_span(source.count, source.nbytes, CHUNK_BYTES / 4))
@@ -143,8 +182,8 @@ def _write_generation(
     )
 
     chunks, count = sorted(total.chunks, key=lambda chunk: chunk.first), offset + source.count
-    size = _summarise(folder, chunks, count, basis, total.image).save(system, f"{home}/summary.npz")
-    rows, columns = A._axes[::-1] if transposed else A._axes
+    summarised = dataclasses.replace(_summarise(folder, chunks, count, basis, total.image), labels=names)
+    size = summarised.save(system, f"{home}/summary.npz")
     return Manifest(
         rows=count,
         columns=folder.packing.width,

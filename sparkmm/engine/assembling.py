@@ -1,0 +1,110 @@
+"""A source from entries in any order."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sparkmm import text
+from sparkmm.engine import folding, limits, shuffle
+from sparkmm.engine.local import Local
+from sparkmm.engine.parts import Input
+from sparkmm.engine.source import Source, nothing, packing_of
+from sparkmm.errors import TooLargeError
+from sparkmm.maths import blocks
+from sparkmm.maths.blocks import Block, Ints
+
+if TYPE_CHECKING:
+    from pyspark import RDD
+
+MOST_INDEX = 2**40
+
+
+@dataclass(frozen=True, eq=False)
+class Entries:
+    rows: Ints
+    columns: Ints
+    values: Any
+
+    def mirrored(self, sign: int = 1) -> Entries:
+        """With each entry off the diagonal repeated on its other side."""
+        off = self.rows != self.columns
+        return Entries(
+            np.append(self.rows, self.columns[off]),
+            np.append(self.columns, self.rows[off]),
+            np.append(self.values, sign * self.values[off]),
+        )
+
+
+def as_they_are(entries: Entries) -> Entries:
+    return entries
+
+
+@dataclass(frozen=True)
+class Extent:
+    entries: int = 0
+    shape: tuple[int, int] = (0, 0)  # the least that holds them
+    first_column: int = 2**63
+
+    def merge(self, other: Extent) -> Extent:
+        shape = max(self.shape[0], other.shape[0]), max(self.shape[1], other.shape[1])
+        return Extent(self.entries + other.entries, shape, min(self.first_column, other.first_column))
+
+
+def extent(stream: Input, decode: Callable[[Any], Entries]) -> Extent:
+    def look(part: Iterator[Any], decode: Callable[[Any], Entries]) -> Extent:
+        total = Extent()
+        for found in map(decode, part):
+            if len(found.rows):
+                shape = int(found.rows.max()) + 1, int(found.columns.max()) + 1
+                total = total.merge(Extent(len(found.rows), shape, int(found.columns.min())))
+        return total
+
+    return folding.fold(stream, look, Extent.merge, decode, nbytes=100, what="reading the shape")
+
+
+def require_indexable(shape: tuple[int, int], origin: str, remedy: str) -> None:
+    if max(shape) > MOST_INDEX:
+        raise TooLargeError(
+            f"{origin} would be {text.shape(shape)}, and the limit on either side is {MOST_INDEX:,}. {remedy}"
+        )
+
+
+def from_entries(
+    stream: Input,
+    decode: Callable[[Any], Entries],
+    *,
+    shape: tuple[int, int],
+    entries: int,
+    dtype: Any = np.float64,
+    dense: bool = False,
+) -> Source:
+    """Repeated entries add, before anything else sees them. One shuffle, unless the input is small."""
+    count, width = shape
+    packing, nbytes = packing_of(width, True, dtype), 12.0 * entries + 16 * min(entries, count)
+    final = packing_of(width, not dense, dtype)
+    if dense:
+        limits.require_row_fits(width)
+
+    def to_blocks(part: Iterable[Any], decode: Callable[[Any], Entries]) -> Iterator[Block]:
+        for found in map(decode, part):
+            yield packing.conform(blocks.from_entries(found.rows, found.columns, found.values, width))
+
+    if stream.near:
+        return Local(
+            final.conform(blocks.joined(folding.within_room(to_blocks(stream.read(), decode)) or [nothing(packing)])),
+            count,
+        )
+
+    def build() -> RDD[shuffle.Piece]:
+        return stream.rdd().mapPartitions(folding.bound(to_blocks, (decode,))).map(lambda block: (block, None))
+
+    source = shuffle.assembled(build, count, packing, nbytes)
+    source.stored = min(count, entries)
+    if dense:
+        return folding.mapped(source, lambda block: [final.conform(block)], packing=final, nbytes=8.0 * count * width)
+    folding.census(source)  # runs the shuffle, so a bad entry is reported now and the input is not read again
+    return source

@@ -1,0 +1,64 @@
+"""MLlib's RowMatrix, IndexedRowMatrix, CoordinateMatrix and BlockMatrix."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from sparkmm.engine import assembling, mllib
+from sparkmm.engine.assembling import Entries
+from sparkmm.engine.source import View
+from sparkmm.errors import DataError
+from sparkmm.io import layouts
+from sparkmm.io.dataframes import FrameTable
+from sparkmm.io.options import Options
+from sparkmm.matrices import Axis, Matrix
+
+KINDS = ("RowMatrix", "IndexedRowMatrix", "CoordinateMatrix", "BlockMatrix")
+
+
+def read(x: Any, kind: str, options: Options) -> Matrix:
+    options.allow(f"a {kind}", "shape")
+    frame, shape = mllib.to_frame(x, kind)
+    table = FrameTable(frame, f"The {kind}")
+    if kind == "BlockMatrix":
+        assert shape is not None
+        options.check_shape(shape, table.origin)
+        return _from_blocks(table, shape, (x.rowsPerBlock, x.colsPerBlock))
+    layout = "entries" if kind == "CoordinateMatrix" else "grid"
+    found = layouts.read(table, dataclasses.replace(options, layout=layout, shape=options.shape or shape))
+    if options.shape is None and kind != "RowMatrix":  # MLlib does not say whether it was told its size
+        return Matrix(found._view, (Axis(inferred=True), Axis(inferred=layout == "entries")), found._notes)
+    return found
+
+
+def _from_blocks(table: FrameTable, shape: tuple[int, int], steps: tuple[int, int]) -> Matrix:
+    origin = table.origin
+
+    def decode(batch: pa.RecordBatch) -> Entries:  # of one block
+        top, left = (index.as_py() * step for index, step in zip(batch.column(0)[0].values(), steps, strict=True))
+        block = batch.column(1)[0]
+        values, by_rows = block["values"].values.to_numpy(), block["isTransposed"].as_py()
+        if block["type"].as_py() == 0:
+            counts = np.diff(block["colPtrs"].values.to_numpy())
+            outer, inner = (
+                np.repeat(np.arange(len(counts)), counts),
+                block["rowIndices"].values.to_numpy().astype(np.int64),
+            )
+        else:
+            outer, inner = np.divmod(np.arange(len(values)), max(1, block["numCols" if by_rows else "numRows"].as_py()))
+        rows, columns = (top + outer, left + inner) if by_rows else (top + inner, left + outer)
+        if (bad := ~np.isfinite(values) | (rows >= shape[0]) | (columns >= shape[1])).any():
+            at = np.argmax(bad)
+            raise DataError(
+                f"{origin} has {values[at]} in row {rows[at]}, column {columns[at]}, which is not finite or is outside it."
+            )
+        return Entries(rows, columns, values)
+
+    stream = table.batches([0, 1], False, 1)
+    entries = assembling.extent(stream, decode).entries
+    dense = 0 < shape[0] * shape[1] <= 2 * entries
+    return Matrix(View(assembling.from_entries(stream, decode, shape=shape, entries=entries, dense=dense)))

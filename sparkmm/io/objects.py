@@ -1,0 +1,34 @@
+"""Recognise another library's object by its class's name, so that the library need not be imported."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from sparkmm.engine import session
+from sparkmm.errors import UsageError
+from sparkmm.io import dataframes, layouts, memory, mllib, pandas_frames, rdds
+from sparkmm.io.options import TABLE_OPTIONS, Options
+from sparkmm.matrices import Matrix
+
+
+def read(x: Any, options: Options) -> Matrix:
+    kinds = {(kind.__module__.split(".")[0], kind.__name__) for kind in type(x).__mro__}
+    module = type(x).__module__
+    if module.startswith("pyspark.sql.connect"):
+        raise session.needs_classic()
+    if kinds & {("pandas", "DataFrame"), ("pandas", "Series")}:
+        options.allow("a DataFrame", *TABLE_OPTIONS)
+        return pandas_frames.read(x, options)
+    if ("pyspark", "DataFrame") in kinds:
+        options.allow("a DataFrame", *TABLE_OPTIONS)
+        return layouts.read(dataframes.FrameTable(x.to_spark() if module.startswith("pyspark.pandas") else x), options)
+    if ("pyspark", "RDD") in kinds:
+        return rdds.read(x, options)
+    for name in mllib.KINDS:
+        if ("pyspark", name) in kinds:
+            return mllib.read(x, name, options)
+    if hasattr(x, "__array__") or hasattr(x, "toArray"):
+        return memory.from_dense(x.toArray() if hasattr(x, "toArray") else x, options)
+    raise UsageError(
+        f"Cannot make a matrix from {type(x).__name__}. Pass a NumPy, SciPy, pandas, Spark DataFrame, RDD or MLlib object."
+    )

@@ -1,0 +1,83 @@
+"""A pandas DataFrame or Series as a table."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from sparkmm.engine.parts import Input, Parts
+from sparkmm.engine.source import View
+from sparkmm.errors import DataError
+from sparkmm.io import columns, labels, layouts, memory
+from sparkmm.io.options import Options
+from sparkmm.io.table import Table
+from sparkmm.matrices import Axis, Matrix
+
+_ORIGIN = "The pandas DataFrame"
+
+
+def _axis(index: Any) -> Axis:
+    counts = index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
+    return Axis(
+        None
+        if counts
+        else labels.as_numpy(index.to_flat_index().to_numpy() if index.dtype.kind in "iu" else list(index))
+    )
+
+
+def _to_arrow(series: Any) -> pa.Array:
+    if series.dtype.kind == "c":
+        raise DataError(f"{_ORIGIN} has complex values in {series.name!r}, which are not supported.")
+    try:
+        array = pa.array(series.sparse.to_dense() if hasattr(series, "sparse") else series)
+    except (pa.ArrowException, TypeError, ValueError, OverflowError):
+        array = pa.array(series.astype(str))  # mixed ids, or something that will be refused as not numbers
+    return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
+
+
+class PandasTable(Table):
+    def __init__(self, frame: Any) -> None:
+        self.origin, self.length = _ORIGIN, len(frame)
+        self._arrays = [_to_arrow(series) for _, series in frame.items()]
+        self.names = [str(name) for name in frame.columns]
+        self.types = [columns.plain_type(array.type) for array in self._arrays]
+        self.has_names = _axis(frame.columns).labels is not None
+
+    def first_row(self, columns: Sequence[int]) -> pa.RecordBatch | None:
+        return next(self.batches(columns, False, 1).read(), None)
+
+    def batches(self, columns: Sequence[int], numbered: bool, batch_rows: int, ids: int | None = None) -> Input:
+        arrays = [self._arrays[i] for i in columns] + ([pa.array(np.arange(self.length or 0))] if numbered else [])
+        whole = pa.record_batch(arrays, [f"c{i}" for i in range(len(arrays))])
+
+        def pieces(_: None) -> Iterator[pa.RecordBatch]:
+            return (whole.slice(low, batch_rows) for low in range(0, len(whole), batch_rows))
+
+        return Parts([None], [whole.nbytes], pieces, pace=1.0, near=True)
+
+
+def read(x: Any, options: Options) -> Matrix:
+    frame = x.to_frame() if x.ndim == 1 else x
+    if (
+        frame.shape[1]
+        and all(str(kind).startswith("Sparse") and kind.fill_value == 0 for kind in frame.dtypes)
+        and not options.given()
+    ):
+        found = memory.from_sparse(frame.sparse.to_coo(), options, _ORIGIN)
+        return Matrix(View(found._view.source), (_axis(frame.index), _axis(frame.columns)))
+    found = layouts.read(PandasTable(frame), options)
+    rows, places = found._axes
+    if (
+        not rows.inferred
+        and rows.labels is None
+        and options.row is None
+        and not found.is_sparse
+        and found.shape[0] == len(frame)
+    ):
+        rows = _axis(frame.index)
+    if places.labels is not None and frame.columns.dtype.kind in "iu" and not found.is_sparse and options.names is None:
+        places = Axis(labels.as_numpy(places.labels.astype(np.int64)))
+    return Matrix(found._view, (rows, places), found._notes)

@@ -1,0 +1,1 @@
+"""Text formats. `lines` decodes and splits every one of them, and `cells` parses the delimited ones."""
