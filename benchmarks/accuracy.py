@@ -71,7 +71,7 @@ def run(settings: Settings) -> str:
     return (
         f"{settings.seeds} seeds, delta={DELTA}: {settings.seeds * DELTA:g} misses are allowed on average, and more "
         f"than {stats.binom.isf(0.01, settings.seeds, DELTA):.0f} would show a higher rate at the 1% level.\n\n"
-        "With 1,000 terms: root-mean-square relative error, misses of `error_bound`, and its median over that error.\n\n"
+        "With 1,000 terms: the RMS relative error, misses of `error_bound`, and its median over that error.\n\n"
         + harness.table(["matrix", *header], fixed)
         + "\n\nWith `rtol`: misses of `rtol`, then of `error_bound`.\n\n"
         + harness.table(["matrix", "hybrid, 1%", "hybrid, 5%", "dkm, 10%"], to_tolerance)

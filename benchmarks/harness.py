@@ -18,7 +18,7 @@ import psutil
 import sparkmm
 from sparkmm.maths.norms import frobenius
 
-SLOW_SECONDS = 150  # work this slow is run once
+SLOW_SECONDS = 100  # work this slow is run once
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ def distance(x, y):
 
 
 def assert_close(found, expected, rtol=1e-10):
-    found, expected = dense(found), dense(expected)
+    found, expected = dense(found).astype(float), dense(expected).astype(float)
     assert found.shape == expected.shape
     scale = np.abs(expected).max(initial=0) or 1
     np.testing.assert_allclose(found / scale, expected / scale, rtol=0, atol=rtol)

@@ -108,8 +108,8 @@ def test_spark_submit_on_real_executors(tmp_path, rng):
     environment |= {"PYSPARK_PYTHON": sys.executable, "SPARK_LOCAL_IP": "127.0.0.1", "SPARK_WORKER_DIR": str(tmp_path)}
     command = [home / "bin/spark-submit", "--master", "local-cluster[2,1,1024]", "--driver-memory", "1g"]
     command += [
-        "--executor-memory",
-        "1g",
+        "--conf",
+        "spark.executor.memory=1g",
         "--conf",
         "spark.driver.maxResultSize=3m",
         "--conf",

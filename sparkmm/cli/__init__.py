@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Sequence
 
 from sparkmm.cli import arguments, commands
+from sparkmm.engine import session
 from sparkmm.errors import SparkMMError, UsageError
 
 
@@ -15,7 +16,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0, 1 for bad data or a failed job, or 2 for bad usage."""
     given = arguments.parser().parse_args(argv)
     try:
-        with warnings.catch_warnings():
+        with session.without_pandas_warning():
             warnings.showwarning = lambda message, *_, **__: print(f"sparkmm: {message}", file=sys.stderr)
             report = commands.run(given)
     except SparkMMError as error:

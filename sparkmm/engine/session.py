@@ -52,7 +52,8 @@ def session(**conf: Any) -> SparkSession:
     with _lock:
         spark = active()
         if spark is None:
-            return _start((_command or {}) | wanted)
+            with without_pandas_warning():
+                return _start((_command or {}) | wanted)
     ignored = [key for key, value in wanted.items() if spark.conf.get(key, None) != value]
     if ignored:
         message = f"Spark is already running, so {', '.join(ignored)} was not applied. Stop it first."
@@ -156,8 +157,7 @@ def _start(wanted: dict[str, str]) -> SparkSession:
         builder = SparkSession.builder
         for key, value in ({k: v for k, v in defaults.items() if k not in given} | wanted).items():
             builder = builder.config(key, value)
-        with without_pandas_warning():
-            spark = builder.getOrCreate()
+        spark = builder.getOrCreate()
     except SparkError:
         raise
     except Exception as error:

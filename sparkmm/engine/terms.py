@@ -149,7 +149,7 @@ def pilot(a: View, b: View) -> Pilot:
 
     def compute() -> Pilot:
         count = max(a.shape[0], b.shape[0])
-        row_bytes = max(1.0 if view.source.is_sparse else 8.0 * view.shape[1] for view in (a, b))
+        row_bytes = max(0.0 if view.source.is_sparse else 8.0 * view.shape[1] for view in (a, b))
         ids = deflation.pilot_ids(count, row_bytes)
 
         def rows(source: Source) -> Any:

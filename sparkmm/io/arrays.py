@@ -47,7 +47,7 @@ def stackable(
         by_columns = fortran and len(shape) == 2
         if by_columns and len(headers) > 1:
             raise DataError(
-                f"{path} is in Fortran order, so it cannot be stacked with other files. Save np.ascontiguousarray of it."
+                f"{path} is in Fortran order, so it cannot be stacked with others. Save np.ascontiguousarray of it."
             )
         shapes.append((shape[1], shape[0]) if by_columns else (shape[0], (*shape, 1)[1]))
         if shapes[-1][1] != shapes[0][1]:

@@ -54,7 +54,7 @@ def _from_blocks(table: FrameTable, shape: tuple[int, int], steps: tuple[int, in
         if (bad := ~np.isfinite(values) | (rows >= shape[0]) | (columns >= shape[1])).any():
             at = np.argmax(bad)
             raise DataError(
-                f"{origin} has {values[at]} in row {rows[at]}, column {columns[at]}, which is not finite or is outside it."
+                f"{origin} has {values[at]} in row {rows[at]}, column {columns[at]}, which is not finite or not inside."
             )
         return Entries(rows, columns, values)
 

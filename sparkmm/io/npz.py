@@ -58,7 +58,7 @@ class _Member:
         with compression.opened(self.file, None if name else compression.kind(self.file)) as stream:
             if name is not None and name not in zipfile.ZipFile(stream).namelist():
                 raise DataError(f"{self.file.path} is damaged: it lacks the array {name}.")
-            yield _Array(stream if name is None else zipfile.ZipFile(stream).open(name), self.file.path)
+            yield _Array(stream if name is None else zipfile.ZipFile(stream).open(name), self.file.path)  # noqa: SIM115
 
     def whole(self, name: str) -> Any:
         with self.open(name + ".npy") as array:

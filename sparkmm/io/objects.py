@@ -30,5 +30,5 @@ def read(x: Any, options: Options) -> Matrix:
     if hasattr(x, "__array__") or hasattr(x, "toArray"):
         return memory.from_dense(x.toArray() if hasattr(x, "toArray") else x, options)
     raise UsageError(
-        f"Cannot make a matrix from {type(x).__name__}. Pass a NumPy, SciPy, pandas, Spark DataFrame, RDD or MLlib object."
+        f"Cannot make a matrix from {type(x).__name__}. Pass a NumPy, SciPy, pandas, Spark or MLlib object."
     )

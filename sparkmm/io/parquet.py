@@ -40,7 +40,7 @@ def _batches(group: RowGroup, names: list[str], numbered: bool, batch_rows: int)
     start = group.start
     with group.file.open() as stream:
         # A small buffer streams the pages; by default Arrow would load a whole row group.
-        opened = pq.ParquetFile(stream, buffer_size=2**20 if len(names) < 64 else 2**16, pre_buffer=False)
+        opened = pq.ParquetFile(stream, buffer_size=2**16, pre_buffer=False)
         for batch in opened.iter_batches(batch_rows, [group.number], list(dict.fromkeys(names)), use_threads=False):
             arrays = [batch[name] for name in names]
             if numbered:

@@ -17,16 +17,26 @@ _READ_COST = 32
 _FLOOR = 1e-12
 _PILOT_TERMS = 512
 _PILOT_BYTES = 2**26
+_WINDOWS, _WINDOW_BYTES, _WINDOWS_ABOVE_BYTES = 16, 2**22, 2**30
 
 
 def pilot_ids(terms: int, row_bytes: float) -> Ints:
-    """A uniform sample of term indices.
+    """Term indices, each as likely as any other.
+
+    In a large matrix they come from a few short stretches, so that a format which cannot skip rows, such as
+    Parquet, is not read whole for them.
 
     It takes no seed from the caller: what is learnt from it is kept, and a result must not depend on
     which call came first.
     """
     size = min(terms, int(np.clip(_PILOT_BYTES / max(row_bytes, 1), 16, _PILOT_TERMS)))
-    return np.sort(streams.stream(0, streams.Stage.PILOT).choice(terms, size, replace=False))
+    random = streams.stream(0, streams.Stage.PILOT)
+    stride, each = terms // _WINDOWS, size // _WINDOWS
+    if terms * row_bytes <= _WINDOWS_ABOVE_BYTES or not each:
+        return np.sort(random.choice(terms, size, replace=False))
+    window = min(stride, max(each, int(_WINDOW_BYTES / row_bytes)))
+    starts = stride * np.arange(_WINDOWS) + random.integers(stride - window + 1, size=_WINDOWS)
+    return np.concatenate([start + np.sort(random.choice(window, each, replace=False)) for start in starts])
 
 
 def _principal(kernel: Floats, rank: int) -> Floats:

@@ -173,6 +173,7 @@ def test_blas_uses_one_thread_in_a_task():
     def threads(part):
         import threadpoolctl
 
+        list(part)
         return max(pool["num_threads"] for pool in threadpoolctl.threadpool_info())
 
     source = sparkmm.matrix(np.ones((4, 2)), partitions=2)._view.source

@@ -160,7 +160,7 @@ def cut(path):
 
 def garble(path):
     content = bytearray(path.read_bytes())
-    content[len(content) // 2] ^= 0xFF
+    content[content.index(b"\x93NUMPY") + 128] ^= 0xFF
     path.write_bytes(content)
 
 

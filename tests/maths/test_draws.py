@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from sparkmm.engine import terms
-from sparkmm.maths import boosting, bounds, sampling, weights
+from sparkmm.maths import boosting, bounds, deflation, sampling, weights
 from tests.support import LEVEL
 
 NONE = np.zeros(0, np.int64)
@@ -105,3 +105,10 @@ def test_the_vote_rejects_a_planted_minority(seed, bad, far):
 def test_the_vote_follows_a_planted_majority():
     estimates = np.array([[0.1], [-0.1], [50.0], [50.0], [50.1]])
     assert boosting.vote(estimates @ estimates.T).winner >= 2
+
+
+@given(st.integers(1, 2**62), st.sampled_from([0, 8, 16_000, 2**30]))
+def test_the_pilot_is_distinct_terms_from_all_over(count, row_bytes):
+    ids = deflation.pilot_ids(count, row_bytes)
+    assert 0 <= ids[0] <= count // 2 <= ids[-1] + 1 <= count
+    assert np.all(np.diff(ids) > 0)

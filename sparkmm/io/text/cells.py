@@ -15,7 +15,6 @@ import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from sparkmm import text
-from sparkmm.errors import DataError
 from sparkmm.io.text.lines import Lines
 
 SPACES = " "  # as a delimiter: any run of spaces and tabs
@@ -23,10 +22,6 @@ INTEGER = re.compile(r"[+-]?[0-9]+")
 _NUMBER = r"[+-]?(?:[0-9]+{0}?[0-9]*|{0}[0-9]+)(?:[eEdD][+-]?[0-9]+)?"
 NUMBERS = {".": re.compile(_NUMBER.format(r"\.")), ",": re.compile(_NUMBER.format(","))}
 _QUOTED = r'"((?:[^"]|"")*)"'
-
-
-class BadCell(DataError):
-    """A cell of ``column`` is not of that column's type."""
 
 
 @dataclass(frozen=True)
@@ -85,8 +80,10 @@ def _with_arrow(
     try:
         table = arrow_csv.read_csv(
             pa.py_buffer(data),
-            arrow_csv.ReadOptions(False, len(data) + 1, column_names=list(map(str, range(width)))),
-            arrow_csv.ParseOptions(dialect.delimiter, quote_char='"' if dialect.quoted else False),
+            arrow_csv.ReadOptions(
+                use_threads=False, block_size=len(data) + 1, column_names=list(map(str, range(width)))
+            ),
+            arrow_csv.ParseOptions(delimiter=dialect.delimiter, quote_char='"' if dialect.quoted else False),
             arrow_csv.ConvertOptions(
                 column_types={str(column): kind for column, kind in kinds.items()},
                 include_columns=list(map(str, kinds)),
@@ -130,9 +127,7 @@ def _cell_by_cell(
             value = cell if is_text[column] else dialect.number(cell)
             if value is None or (isinstance(value, float) and not math.isfinite(value)):
                 what = f"{cell[:40]!r}, which is not a finite number" if cell else "an empty cell"
-                raise BadCell(
-                    str(lines.error(position, f"column {names[column]!r} has {what}. Correct it or drop the line."))
-                )
+                raise lines.error(position, f"column {names[column]!r} has {what}. Correct it or drop the line.")
             exact = pa.types.is_integer(wanted[column]) and INTEGER.fullmatch(cell) and abs(int(cell)) < 2**63
             values.append(int(cell) if exact else value)
     return {column: pa.array(values if is_text[column] else np.array(values)) for column, values in found.items()}

@@ -142,7 +142,7 @@ def _line_start(stream: Any, offset: int, file: File) -> int:
 
 def _too_long(file: File) -> TooLargeError:
     return TooLargeError(
-        f"{file.path} has a line of over {text.size(LINE_BYTES)}, which is the limit. Use Parquet or .npy for rows so long."
+        f"{file.path} has a line of over {text.size(LINE_BYTES)}, which is the limit. Use Parquet or .npy."
     )
 
 
