@@ -60,7 +60,7 @@ def block_matrix(path: Path, block_rows: int, block_columns: int) -> Any:
         x = np.load(path, mmap_mode="r")
         for i, j in part:
             block = x[i * block_rows : (i + 1) * block_rows, j * block_columns : (j + 1) * block_columns]
-            yield DenseMatrix(*block.shape, block.ravel(order="F"))
+            yield DenseMatrix(block.shape[0], block.shape[1], block.ravel(order="F"))
 
     mllib = _jvm().org.apache.spark.mllib
     java_keys = mllib.api.python.SerDe.asTupleRDD(_to_java_object_rdd(keys).rdd()).toJavaRDD()

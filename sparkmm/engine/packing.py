@@ -39,7 +39,7 @@ class Packing:
 
     def pack(self, block: Block) -> bytes:
         data = block.data
-        parts = [(block.index, np.int64), (data, self.dtype)]
+        parts: list[tuple[Any, Any]] = [(block.index, np.int64), (data, self.dtype)]
         if self.is_sparse:
             parts[1:] = [(data.indptr, ">i8"), (data.data, self.dtype), (data.indices, self.column_type)]
         header = HEADER.pack(block.index[0], len(block), data.nnz if self.is_sparse else -1)

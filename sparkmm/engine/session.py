@@ -95,7 +95,7 @@ def default_result_bytes() -> int:
 
 def is_local(sc: SparkContext) -> bool:
     """Whether tasks run in the driver's own JVM, and so see its disk."""
-    return sc.master == "local" or sc.master.startswith("local[")
+    return str(sc.master).partition("[")[0] == "local"
 
 
 def active() -> SparkSession | None:
@@ -213,7 +213,7 @@ def _configured() -> dict[str, str]:
     path = dict(flags).get("--properties-file") or _conf_file("spark-defaults.conf")
     lines = Path(path).read_text().splitlines() if path else []
     lines += [value for flag, value in flags if flag in ("--conf", "-c")]
-    given = dict(m.groups() for line in lines if (m := re.match(r"\s*(spark\.[^\s=:]+)[\s=:]*(.*?)\s*$", line)))
+    given = {m[1]: m[2] for line in lines if (m := re.match(r"\s*(spark\.[^\s=:]+)[\s=:]*(.*?)\s*$", line))}
     names = {"--master": "spark.master", "--driver-memory": "spark.driver.memory", "--name": "spark.app.name"}
     return given | {names[flag]: value for flag, value in flags if flag in names}
 

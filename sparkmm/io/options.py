@@ -86,11 +86,9 @@ class Options:
 def find(wanted: Name, names: Sequence[str], origin: str) -> int:
     """A column by name, by name in any letter case, or by position from 0 (negative counts from the end)."""
     if isinstance(wanted, str):
-        for same in (
-            lambda name: name == wanted,
-            lambda name: name.strip().lower() == wanted.strip().lower(),
-        ):
-            places = [i for i, name in enumerate(names) if same(name)]
+        loose = [name.strip().lower() for name in names]
+        for target, among in [(wanted, names), (wanted.strip().lower(), loose)]:
+            places = [i for i, name in enumerate(among) if name == target]
             if len(places) > 1:
                 raise DataError(f"{origin} has {len(places)} columns named {wanted!r}. Give a position: {places}.")
             if places:

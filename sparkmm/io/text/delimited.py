@@ -25,7 +25,7 @@ from sparkmm.io.text.sniffing import Form
 
 # A spreadsheet would take such a label for a formula, a number or a date, so we write an apostrophe before it.
 NEEDS_APOSTROPHE = r"'*[=+\-@\t.$(0-9]"
-_OUR_HEADERS = ('"",', '"row","column","value"')
+_OUR_HEADERS = ('"",', '""\t', '"row","column","value"', '"row"\t"column"\t"value"')
 _DELIMITER_NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", " ": "spaces"}
 
 

@@ -265,6 +265,8 @@ def numbered(parts: Sequence[Part], records: Callable[[Part], Iterable[Lines]]) 
         return [(part.first, sum(map(len, records(part))))]
 
     marked = [dataclasses.replace(part, first=i) for i, part in enumerate(parts)]
-    found = folding.fold(stream(marked, count), list, list.__add__, nbytes=16 * len(parts), what="counting lines")
+    found: list[tuple[int, int]] = folding.fold(
+        stream(marked, count), list, list.__add__, nbytes=16 * len(parts), what="counting lines"
+    )
     firsts = np.cumsum([0, *(total for _, total in sorted(found))]).tolist()
     return [dataclasses.replace(part, first=first) for part, first in zip(parts, firsts, strict=False)], firsts[-1]

@@ -24,7 +24,7 @@ _SAMPLE_CELLS = 100_000
 _DELIMITERS = ("\t", ";", "|", ",", SPACES)
 # What stands where a number should: it marks a line as data, and is refused when that line is parsed.
 _NEARLY_NUMBER = re.compile(
-    r"[+\-\u2212]?([0-9.,' \xa0\u202f]*[0-9][.]?([eEdD][+-]?[0-9]+)?|inf|infinity|nan)|na|n/a|null|none", re.I
+    r"[+\-\u2212]?((?!')[0-9.,' \xa0\u202f]*[0-9][.]?([eEdD][+-]?[0-9]+)?|inf|infinity|nan)|na|n/a|null|none", re.I
 )
 _THOUSANDS = {mark: re.compile(rf"[+-]?[1-9][0-9]{{0,2}}\{mark}[0-9]{{3}}") for mark in ".,"}
 
@@ -167,6 +167,8 @@ def sniff(source: TextFile, options: Options) -> Form | None:
     if len(first) == width - 1 and width > 1 and not any(map(_is_plain_number, first)) and options.header is not False:
         first = _short_header(first, body, path, live[0][0])
     has_header = options.header
+    if has_header is None and live[0][1].startswith('""' + dialect.delimiter):
+        has_header = True  # how R and sparkmm mark the corner above the row names
     if has_header is None:
         has_header = _is_header(first, body, options) if len(first) == width else False
     if has_header is None:
