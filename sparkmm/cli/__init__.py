@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import json
 import sys
 import warnings
@@ -15,6 +16,8 @@ from sparkmm.errors import SparkMMError, UsageError
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0, 1 for bad data or a failed job, or 2 for bad usage."""
     given = arguments.parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a label must not fail a finished run in an ASCII locale
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with session.without_pandas_warning():
             warnings.showwarning = lambda message, *_, **__: print(f"sparkmm: {message}", file=sys.stderr)

@@ -74,7 +74,7 @@ def for_command(master: str | None) -> Iterator[None]:
 
 def context() -> SparkContext:
     """The running context, with sparkmm importable on its executors."""
-    sc = session().sparkContext
+    sc = _running_context() or session().sparkContext
     with _lock:
         shipping.ship(sc)
     return sc
@@ -82,7 +82,7 @@ def context() -> SparkContext:
 
 def would_start_default() -> bool:
     """Whether Spark is not running, and nothing would make it other than the default local session."""
-    return active() is None and not (_command or "PYSPARK_GATEWAY_PORT" in os.environ or _configured())
+    return _running_context() is None and not (_command or "PYSPARK_GATEWAY_PORT" in os.environ or _configured())
 
 
 def default_heap_bytes() -> int:
@@ -96,6 +96,11 @@ def default_result_bytes() -> int:
 def is_local(sc: SparkContext) -> bool:
     """Whether tasks run in the driver's own JVM, and so see its disk."""
     return str(sc.master).partition("[")[0] == "local"
+
+
+def _running_context() -> SparkContext | None:
+    """Unlike `active`, this makes no call to the JVM."""
+    return getattr(getattr(sys.modules.get("pyspark"), "SparkContext", None), "_active_spark_context", None)
 
 
 def active() -> SparkSession | None:

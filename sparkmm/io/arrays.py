@@ -21,6 +21,8 @@ from sparkmm.io.files import File
 from sparkmm.maths import blocks, census
 from sparkmm.maths.blocks import Ints
 
+_FEW_RUNS, _FEW_BYTES = 32, 2**20
+
 
 def read_header(stream: Any, origin: str) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     """The shape, whether it is in Fortran order, and the type. Nothing is unpickled."""
@@ -90,6 +92,31 @@ class ArrayFile:
                 f"{self.file.path} is truncated: it has {self.file.size:,} bytes, and an array of shape "
                 f"{self.shape} needs {needed:,} ({text.size(needed)})."
             )
+
+    def take(self, rows: slice | Ints) -> Any:
+        """A slice of the rows, or those at increasing positions."""
+        if (
+            not isinstance(rows, slice)
+            and 0 < len(rows) * self.row_bytes <= _FEW_BYTES
+            and files.is_local(self.file.system)
+        ):
+            positions, lengths = census.runs(rows)
+            if len(positions) <= _FEW_RUNS:  # mapping a file costs as much as dozens of small reads
+                return self._read(rows[positions] * self.row_bytes + self.offset, lengths * self.row_bytes)
+        with self.open() as array:
+            return array[rows]
+
+    def _read(self, offsets: Ints, sizes: Ints) -> Any:
+        try:
+            with open(self.file.path, "rb", buffering=0) as stream:
+                spans = zip(offsets.tolist(), sizes.tolist(), strict=True)
+                data = b"".join([stream.read(size) for offset, size in spans if stream.seek(offset) == offset])
+        except OSError:
+            data = b""
+        if len(data) != sizes.sum():
+            self.file.verify()
+            raise DataError(f"Cannot read {self.file.path}.")
+        return np.frombuffer(data, self.dtype).reshape(-1, *self.shape[1:])
 
     @contextlib.contextmanager
     def open(self) -> Iterator[Any]:

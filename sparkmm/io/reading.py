@@ -73,10 +73,12 @@ def _recognise(file: File) -> str:
         raise DataError(
             f"{file.path} is {'not' if start else 'empty, so it is not'} a .{ending} file, whatever its name says."
         )
-    source = dataclasses.replace(lines.open_text(file, None), guessed=False)
+    source = lines.open_text(file, None)
+    # Latin-1 decodes anything, and the caller may yet name the true encoding.
     _, first = lines.head(
-        dataclasses.replace(source, encoding="latin-1") if source.encoding == "cp1252" else source, bool
+        dataclasses.replace(source, encoding="latin-1") if source.encoding in ("cp1252", "utf-8") else source, bool
     )
+    first = [line.removeprefix("\xef\xbb\xbf") for line in first]
     if ending in ("mtx", "mm") or (first and matrix_market.BANNER.match(first[0])):
         return "mtx"
     data = [line for line in first if not lines.is_comment(line)][:100]

@@ -20,7 +20,7 @@ class Table:
     types: list[pa.DataType]
     has_names = True  # False when the names are only positions
     index: Sequence[int] = ()  # the columns of a pandas index
-    absent: Sequence[int] = ()  # columns that only a trailing delimiter made
+    absent: Sequence[int] = ()  # columns with neither a name nor values
     notes: tuple[str, ...] = ()
     declared_shape: tuple[int, int] | None = None
     declared_labels: tuple[Any, Any] = (None, None)
@@ -56,7 +56,7 @@ class Table:
         return False
 
     def checked_labels(self, labels: pa.Array) -> None:
-        """Warn if these labels may have been decoded wrongly."""
+        """Warn if these labels suggest that the table was misunderstood."""
 
     def reader(
         self, columns: Sequence[int], batch_rows: int, decode: Callable[[pa.RecordBatch], Iterable[Block]]

@@ -37,8 +37,10 @@ class Census:
 
 def runs(index: Ints) -> tuple[Ints, Ints]:
     """The position and length of each stretch of consecutive indices."""
-    positions = np.flatnonzero(np.diff(index, prepend=index[:1] - 2) != 1)
-    return positions, np.diff(positions, append=len(index))
+    breaks = np.ones(len(index) + 1, bool)
+    breaks[1:-1] = index[1:] - index[:-1] != 1
+    edges = breaks.nonzero()[0]
+    return edges[:-1], edges[1:] - edges[:-1]
 
 
 @dataclass(frozen=True, eq=False)

@@ -63,6 +63,7 @@ SAVED = {
     "legacy title": ("Résumé\n" + CLEAN).encode("cp1252"),
     "delimiter hint": "sep=;\n" + CLEAN.replace(",", ";"),
     "trailing delimiter": CLEAN.replace("\n", ",\n"),
+    "empty column": CLEAN.replace("a,", "a,,").replace("5,-", "5,,-").replace("25,", "25,,").replace("7,", "7,,"),
     "pandas index": pd.DataFrame(X, columns=list("abc")).to_csv(),
     "filtered pandas index": pd.DataFrame(X, [9, 2, 5], list("abc")).to_csv(),
     "row names from R": '"a" "b" "c"\n"1" 1.5 -2 300\n"2" 0.25 0 4e-3\n"3" 7 8.5 9\n',
@@ -108,6 +109,7 @@ def test_a_small_plain_grid_is_just_a_matrix(read, content, expected):
         ("a;b\n1.234;2\n", "decimal='.'", {"decimal": "."}, [[1.234, 2]]),
         ("0,1\n0.5,2\n", "line 1: cannot tell", {"header": True}, [[0.5, 2]]),
         ("1,x\n2.5,3\n4,5\n", "line 1: cannot tell", {"header": True}, [[2.5, 3], [4, 5]]),
+        ("a,b\ncm,kg\n1.5,2\n", "lines 1 and 2: either", {"skip": 2}, [[1.5, 2]]),
         ("My data\n7 8 9.5\n4 5 6\n", "skip=1", {"skip": 1}, [[7, 8, 9.5], [4, 5, 6]]),
     ],
 )
@@ -134,6 +136,15 @@ def test_an_ambiguous_file_is_asked_about(read, content, message, options, expec
 def test_a_bad_cell_is_reported_with_its_file_and_line(read, line, message):
     with pytest.raises(sparkmm.DataError, match=rf"data\.csv, line 7: {message}"):
         read(f"# note\na,b,c\n1.5,2.5,3\n\n4.5,5,6\n4.5,5,6\n{line}\n7,8,9\n")
+
+
+@pytest.mark.parametrize("delimiter", ", ")
+def test_a_bad_first_entry_is_not_taken_for_a_header(read, delimiter):
+    content = "ann,tea,oops\nbob,tea,3\nann,rum,2\n".replace(",", delimiter)
+    with pytest.raises(sparkmm.DataError, match="line 1: cannot tell"):
+        read(content, layout="entries")
+    with pytest.raises(sparkmm.DataError, match="line 2: column 'n' has 'oops'"):
+        read("who,what,n\n".replace(",", delimiter) + content, layout="entries")
 
 
 def test_a_short_first_line_is_not_taken_for_a_title(read):
@@ -166,6 +177,16 @@ def test_labels_in_a_legacy_code_page(read):
         M = read(content, row="WHO", column="What")
     assert (M.row_labels.tolist(), M.column_labels.tolist()) == (["#ann", "Zoë"], ["thé"])
     assert read("who,what\nЯ,a\n".encode("cp1251"), row="who", column="what", encoding="cp1251").row_labels == ["Я"]
+
+
+def test_a_stray_byte_in_utf8_is_reported(read):
+    with pytest.raises(sparkmm.DataError, match="line 3: the text is not utf-8"):
+        read("who,n\nZoë é,1\n".encode() + b"\xff,2\n", row="who")
+
+
+def test_a_row_of_totals_gets_a_warning(read):
+    with pytest.warns(UserWarning, match="'Total', which was read as data"):
+        assert read("who,n\nann,1\nbob,2\nTotal,3\n", row="who").shape == (3, 1)
 
 
 def test_choosing_dropping_and_naming_columns(read):

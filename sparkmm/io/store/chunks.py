@@ -16,7 +16,7 @@ from sparkmm.io import arrays, files
 from sparkmm.io.arrays import ArrayFile
 from sparkmm.io.files import File
 from sparkmm.io.store.manifest import Chunk
-from sparkmm.maths import blocks
+from sparkmm.maths import blocks, census
 from sparkmm.maths.blocks import Block, Floats, Ints
 
 # One record for each row. ``start`` and ``stop`` bound its entries in a sparse chunk.
@@ -100,34 +100,43 @@ class ChunkReader:
             for low in range(0, len(hit), 8):
                 yield from filter(len, pool.map(lambda item: self._some(*item), hit[low : low + 8]))
 
-    def _ids(self, chunk: Chunk) -> Ints | None:
-        """The ids in a chunk that has gaps."""
-        if chunk.last - chunk.first + 1 == chunk.rows:
-            return None
-        with self.folder.array(chunk, "rows").open() as records:
-            return np.ascontiguousarray(records[:]["id"])
+    def _ids(self, chunk: Chunk, rows: slice | Ints) -> Ints:
+        if chunk.last - chunk.first + 1 > chunk.rows:
+            return np.ascontiguousarray(self.folder.array(chunk, "rows").take(rows)["id"])
+        return chunk.first + (np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows)
+
+    def _positions(self, chunk: Chunk, ids: Ints) -> Ints:
+        """How many of a chunk's rows come before each id. Where it has gaps, a bisection reads a few records."""
+        high = np.minimum(ids - chunk.first, chunk.rows)
+        low = np.maximum(ids - (chunk.last + 1 - chunk.rows), 0)
+        while len(open_ended := np.flatnonzero(low < high)):
+            middles = (low[open_ended] + high[open_ended]) // 2
+            distinct, places = np.unique(middles, return_inverse=True)
+            before = self._ids(chunk, distinct)[places] < ids[open_ended]
+            low[open_ended[before]], high[open_ended[~before]] = middles[before] + 1, middles[~before]
+        return low
 
     def _range(self, chunk: Chunk, start: int, stop: int) -> Iterator[Block]:
-        ids = self._ids(chunk)
-        ids = np.arange(chunk.first, chunk.last + 1) if ids is None else ids
-        low, high = np.searchsorted(ids, [start, stop]).tolist()
+        low, high = self._positions(chunk, np.array([start, stop])).tolist()
         row_bytes = ROW.itemsize if self.measure else chunk.sizes["values"] / chunk.rows
         step = max(1, int(blocks.BLOCK_BYTES / (row_bytes + 8)))
         for at in range(low, high, step):
             rows = slice(at, min(at + step, high))
-            yield Block(ids[rows], self._data(chunk, rows))
+            yield Block(self._ids(chunk, rows), self._data(chunk, rows))
 
     def _some(self, chunk: Chunk, wanted: Ints) -> Block:
-        ids = self._ids(chunk)
-        rows = wanted - chunk.first if ids is None else blocks.matches(ids, wanted)[0]
-        return Block(wanted if ids is None else ids[rows], self._data(chunk, rows))
+        rows = wanted - chunk.first
+        if chunk.last - chunk.first + 1 > chunk.rows:
+            firsts, lengths = census.runs(wanted)
+            low, high = self._positions(chunk, np.append(wanted[firsts], wanted[firsts] + lengths)).reshape(2, -1)
+            rows = _expanded(low, high - low)
+        return Block(self._ids(chunk, rows), self._data(chunk, rows))
 
     def _data(self, chunk: Chunk, rows: slice | Ints) -> Any:
         packing = self.folder.packing
 
         def take(part: str, which: slice | Ints) -> Any:
-            with self.folder.array(chunk, part).open() as array:
-                return array[which]
+            return self.folder.array(chunk, part).take(which)
 
         if self.measure is not None:
             with np.errstate(over="ignore"):
@@ -141,8 +150,13 @@ class ChunkReader:
         if isinstance(rows, slice):
             which = slice(int(records["start"][0]), int(records["stop"][-1]))
         else:
-            which = np.arange(pointers[-1]) + np.repeat(records["start"] - pointers[:-1], counts)
+            which = _expanded(records["start"], counts)
         columns = np.array(take("columns", which))
         if len(columns) != pointers[-1] or np.any((columns < 0) | (columns >= packing.width)):
             raise DataError(f"The store {self.folder.root} is damaged: {chunk.path} has entries out of place.")
         return blocks.csr(np.array(take("values", which)), columns, pointers, packing.width)
+
+
+def _expanded(starts: Ints, counts: Ints) -> Ints:
+    """The ranges of ``counts`` numbers from ``starts``, end to end."""
+    return np.arange(counts.sum()) + np.repeat(starts - (np.cumsum(counts) - counts), counts)

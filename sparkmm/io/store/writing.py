@@ -24,8 +24,9 @@ from sparkmm.maths.blocks import Block, Floats
 from sparkmm.maths.census import Census
 from sparkmm.matrices import Axis, Matrix
 
-CHUNK_BYTES = 2**26
-CHUNK_ROWS = 2**18
+# A task holds one chunk while writing it, and a query opens each chunk that it draws from.
+CHUNK_BYTES = 2**27
+CHUNK_ROWS = 2**20
 
 
 @dataclass(frozen=True)
@@ -174,7 +175,7 @@ def _write_generation(
     else:
         basis, total = known.basis, _Written(old.chunks, known.image, Census(squares=old.squares))
     if source.reader is None:  # chunks must not interleave, and only a reader's blocks are known not to
-        source = shuffle.regrouped(source, shuffle.tile_span(source.count, source.nbytes, CHUNK_BYTES / 4))
+        source = shuffle.regrouped(source, shuffle.tile_span(source.count, source.nbytes, CHUNK_BYTES / 2))
     offset = 0 if old is None else old.rows
     shared = folder, generation, basis, offset
     total = total.merge(

@@ -90,7 +90,7 @@ class TextTable(Table):
         if form.header_line.startswith(_OUR_HEADERS):
             self.names = [re.sub(f"^'({NEEDS_APOSTROPHE})", r"\1", name) for name in form.names]
         self.has_names, self.first_rows = form.has_header, form.sampled_rows
-        self.index = [0] if form.has_header and not form.names[0] and len(form.names) > 1 else []
+        self.index = [0] if form.has_header and not form.names[0] and not pa.types.is_null(form.types[0]) else []
         self.absent = [i for i, kind in enumerate(form.types) if pa.types.is_null(kind)]
         self.guessed_encoding = any(source.guessed for source, _ in examined)
         self._parser = _Parser({s.file.path: dataclasses.replace(f, types=form.types) for s, f in examined})
@@ -110,6 +110,11 @@ class TextTable(Table):
         return True
 
     def checked_labels(self, labels: pa.Array) -> None:
+        if pa.types.is_string(labels.type):
+            totals = labels.filter(pc.match_substring_regex(labels, "^(Total|TOTAL|Sum|SUM|Grand [Tt]otal)s?:?$"))
+            if len(totals):
+                message = f"{self.origin} has a line labelled {totals[0].as_py()!r}, which was read as data."
+                warnings.warn(message + " If it adds up the others, remove it.", stacklevel=2)
         if self.guessed_encoding and pa.types.is_string(labels.type) and not pc.all(pc.string_is_ascii(labels)).as_py():
             example = labels.filter(pc.invert(pc.string_is_ascii(labels)))[0].as_py()
             message = (

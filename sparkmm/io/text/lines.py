@@ -75,7 +75,10 @@ def open_text(file: File, encoding: str | None) -> TextFile:
     try:
         codecs.getincrementaldecoder("utf-8")().decode(start, final=len(start) < _HEAD_BYTES)
     except UnicodeDecodeError:
-        return TextFile(file, packed, "cp1252", guessed=True)
+        # Text that is mostly good UTF-8 is damaged, not legacy, and reading it will say where.
+        accented = [letter for letter in start.decode(errors="replace") if letter > "\x7f"]
+        if 2 * accented.count("\ufffd") > len(accented):
+            return TextFile(file, packed, "cp1252", guessed=True)
     return TextFile(file, packed, "utf-8")
 
 

@@ -102,13 +102,23 @@ def _ask_about_header(path: str, number: int, row: list[str]) -> DataError:
     )
 
 
+def _names_wanted(row: list[str], options: Options) -> bool:
+    wanted = {name.lower() for name in (options.row, options.column, options.value) if isinstance(name, str)}
+    return any(cell.lower() in wanted for cell in row if not cell.isdigit())
+
+
+def _recurs(row: list[str], body: list[list[str]]) -> bool:
+    """Whether a word of ``row`` appears again lower in its column, as ids do and column names do not."""
+    words = [(i, cell) for i, cell in enumerate(row[:8]) if cell and not _is_number(cell)]
+    return any(other[i : i + 1] == [cell] for other in body if other != row for i, cell in words)
+
+
 def _is_header(row: list[str], body: list[list[str]], options: Options) -> bool | None:
     """Whether ``row`` names the columns of ``body``. None when that cannot be told."""
     if not body:
         return not any(map(_is_number, row))
     numeric = [i for i in range(len(row)) if _column_type([r[i] for r in body]) not in (pa.string(), pa.null())]
-    named = {str(name).lower() for name in (options.row, options.column, options.value) if not str(name).isdigit()}
-    if named & {cell.lower() for cell in row} - {"none"}:
+    if _names_wanted(row, options):
         return True
     if not numeric:
         if layouts.sound_like_ids(row[:2]):
@@ -127,7 +137,7 @@ def _is_header(row: list[str], body: list[list[str]], options: Options) -> bool 
             else False
         )
     if words:
-        return True if not any(_is_plain_number(row[i]) for i in numeric) else None
+        return None if _recurs(row, body) or any(_is_plain_number(row[i]) for i in numeric) else True
     if len(row) > 1 and row == list(map(str, range(len(row)))):  # how pandas heads columns that have no names
         decimals = any(not cells.INTEGER.fullmatch(cell) for cell in body[0])
         return None if decimals or (len(row) > 4 and body[0][0] != str(len(row))) else False
@@ -161,7 +171,15 @@ def sniff(source: TextFile, options: Options) -> Form | None:
             f"{path} has {width:,} columns, and the limit for text is {MOST_COLUMNS:,}. Use Parquet or .npy."
         )
 
-    titles = _count_titles(rows, width)
+    titles = _count_titles(rows, width, options)
+    # Between spaces a title can have as many words as there are columns. Over numbers alone, that is harmless.
+    harmless = dialect.delimiter == SPACES and all(map(_is_number, rows[-1]))
+    if titles and not harmless and len(rows[titles - 1]) == width > 1 and all(rows[titles - 1][1:]):
+        number = live[titles][0]
+        raise DataError(
+            f"{path}, lines {live[titles - 1][0] + 1} and {number + 1}: either could be the header. Use the second "
+            f"with skip={number} (--skip {number}), or neither with skip={number + 1} and names=."
+        )
     rows, live = rows[titles:], live[titles:]
     first, body = rows[0], [row for row in rows[1:] if len(row) == width]
     if len(first) == width - 1 and width > 1 and not any(map(_is_plain_number, first)) and options.header is not False:
@@ -178,20 +196,17 @@ def sniff(source: TextFile, options: Options) -> Form | None:
     body = body if has_header or len(first) != width else [first, *body]
     types = [_column_type([row[i] for row in body]) for i in range(width)]
     names = first if has_header else list(map(str, range(width)))
-    # Only a delimiter at the end of every line makes a column that is not there.
-    types = [
-        pa.float64()
-        if pa.types.is_null(kind) and (any(not pa.types.is_null(t) for t in types[i:]) or (has_header and names[i]))
-        else kind
-        for i, kind in enumerate(types)
-    ]
+    # A column with neither a name nor values is not there. With no header, only one at the end can be told so.
+    for i in range(width):
+        if pa.types.is_null(types[i]) and (names[i] if has_header else not all(map(pa.types.is_null, types[i:]))):
+            types[i] = pa.float64()
     numeric = [row[i] for row in body for i, kind in enumerate(types) if not pa.types.is_string(kind)]
     dialect = dataclasses.replace(dialect, decimal=options.decimal or _decimal_mark(numeric, dialect, path))
     start = live[0][0] + 1 if has_header else live[0][0] if titles else skip
     return Form(dialect, names, types, has_header, start, titles, live[0][1] if has_header else "", len(body))
 
 
-def _count_titles(rows: list[list[str]], width: int) -> int:
+def _count_titles(rows: list[list[str]], width: int, options: Options) -> int:
     """Leading lines of words that are neither the header nor data."""
     has_numbers = any(_is_number(cell) for cell in rows[-1])
     for i, row in enumerate(rows[:-1]):
@@ -212,6 +227,8 @@ def _count_titles(rows: list[list[str]], width: int) -> int:
         )
         padded = len(filled) == 1 and row[0] and width > 1 and sum(map(bool, rows[-1])) > 1
         above_header = has_numbers and next_is_words and len(rows[i + 1]) == width
+        if len(row) == width and (_names_wanted(row, options) or _recurs(rows[i + 1], rows[i + 2 :])):
+            above_header = False  # what follows is data with a bad cell
         if not (misfit or padded or above_header):
             return i
     return len(rows) - 1
