@@ -140,8 +140,6 @@ class Product(MatrixLike):
 
     def check(self) -> Check:
         """Compute the exact product, and measure this one against it."""
-        if not self.proven_bound:
-            return Check(0.0, 0.0, 0.0)
         truth = products.product(*self._operands)
         error = algebra.difference(truth, self._view)
         frobenius, norm = normpass.frobenius(error), normpass.frobenius(truth.source)

@@ -72,7 +72,7 @@ def _add_product(command: argparse.ArgumentParser) -> None:
     group.add_argument("--seed", type=int, metavar="S", help="repeat an earlier run")
     group = command.add_argument_group("result")
     group.add_argument("-o", "--output", metavar="OUT", help="where: .parquet, .npy, .npz, .mtx, .csv or .tsv")
-    group.add_argument("--top-k", type=int, metavar="K", help="keep only each row's K largest entries")
+    group.add_argument("--top-k", type=int, metavar="K", help="keep each row's K largest entries (exact by default)")
     group.add_argument("--no-diagonal", action="store_true", help="with --top-k, pass over a row's own column")
     group.add_argument("--overwrite", action="store_true", help="replace OUT if it exists")
     group.add_argument("--check", action="store_true", help="also compute the exact product, and show the true error")

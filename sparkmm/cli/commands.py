@@ -50,6 +50,10 @@ def _accuracy(given: Namespace) -> dict[str, Any]:
     request.parse(**options)
     if given.top_k is not None:
         request.whole_number("--top-k", given.top_k)
+        # An error of 1% overall can empty a light row, or reorder it.
+        asked = given.rtol, given.eps, given.samples, given.method, given.probabilities, given.repetitions
+        if asked == (None, None, None, "auto", "optimal", 1):
+            options["method"] = "exact"
     elif given.no_diagonal:
         raise UsageError("--no-diagonal goes with --top-k.")
     if given.output is not None:

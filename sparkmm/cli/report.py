@@ -14,6 +14,8 @@ from sparkmm.engine.skew import Skew
 from sparkmm.matrices import Matrix, MatrixLike
 from sparkmm.results import Check, Product
 
+_ROUNDING = 1e-12
+
 
 @dataclass
 class Report:
@@ -89,7 +91,7 @@ class Report:
         )
 
     def check(self, P: Product, found: Check) -> None:
-        within = found.frobenius <= P.error_bound
+        within = found.frobenius <= P.error_bound or found.relative < _ROUNDING
         verdict = "within the bound" if within else "OUTSIDE the bound"
         self.say(
             "checked",

@@ -16,10 +16,14 @@ def _words(path: str) -> list[str]:
 
 @functools.cache
 def memory() -> int:
-    import psutil  # only the driver needs it
+    if hasattr(os, "sysconf"):
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    else:
+        import psutil
 
+        total = psutil.virtual_memory().total
     limits = _words("/sys/fs/cgroup/memory.max") + _words("/sys/fs/cgroup/memory/memory.limit_in_bytes")
-    return min([psutil.virtual_memory().total, *(int(limit) for limit in limits if limit.isdigit())])
+    return min([total, *(int(limit) for limit in limits if limit.isdigit())])
 
 
 @functools.cache

@@ -156,9 +156,7 @@ def test_more_than_65535_dense_columns(rng):
 
 def test_each_films_ten_most_co_rated_films(shared, tmp_path):
     path, out = shared / "data/movielens/ratings.csv", tmp_path / "top.csv"
-    assert not main(
-        f"gram {path} --row userId --column Id --relabel --method exact --top-k 10 --no-diagonal -o {out}".split()
-    )
+    assert not main(f"gram {path} --row userId --column Id --relabel --top-k 10 --no-diagonal -o {out}".split())
     top, rated = pd.read_csv(out), pd.read_csv(path).assign(one=1).pivot_table("one", "userId", "Id", fill_value=0)
     assert len(top) == 10 * rated.shape[1]
     for film in (1, 296, 193609):
