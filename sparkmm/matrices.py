@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparkmm import request, text
-from sparkmm.engine import algebra, products
+from sparkmm.engine import algebra, limits, products
 from sparkmm.engine.source import View
 
 if TYPE_CHECKING:
@@ -26,6 +26,7 @@ class Axis:
     labels: NDArray[Any] | None = None
     inferred: bool = False  # the size is the highest index seen, so it may stretch
     unordered: object = None  # set when positions are arbitrary; axes that share it share their order
+    counted: bool = False  # a pandas index of 0, 1, 2...: it shows no labels, but matches integer ones
     base: int | None = None  # of LIBSVM indices: 0 where that is certain, 1 where it is a guess
 
 
@@ -34,6 +35,7 @@ class MatrixLike:
 
     _view: View
     _axes: tuple[Axis, Axis]
+    ndim = 2
     __array_priority__ = 100.0  # so that ``array @ self`` comes here, and does not collect the matrix
 
     @property
@@ -109,7 +111,11 @@ class MatrixLike:
 
         k = request.whole_number("k", k)
         rows, columns = self.row_labels, self.column_labels
-        own = None if rows is None or columns is None else operands.find_labels(rows, columns)
+        own = None
+        if not diagonal and (rows is not None or columns is not None):
+            limits.require_room(8.0 * max(self.shape), "Matching rows to columns", "Read it with relabel=True.")
+            named = [np.arange(n) if x is None else x for x, n in zip((rows, columns), self.shape, strict=True)]
+            own = operands.find_labels(*named)
         return Matrix(View(algebra.largest(self._view, k, diagonal, own)), self._axes)
 
     def write(self, path: str | os.PathLike[str], *, format: str | None = None, overwrite: bool = False) -> None:
@@ -131,13 +137,13 @@ class MatrixLike:
         from sparkmm import inputs, operands
 
         is_array = isinstance(other, np.ndarray | list | tuple)
-        is_vector = is_array and np.ndim(other) == 1
         right = inputs.matrix(other)
+        is_vector = (np.ndim(other) if is_array else getattr(other, "ndim", 2)) == 1
         left = self.T if transposed else Matrix(self._view, self._axes)
         both = operands.match(left, right.T if transposed and not is_vector else right)
         unchanged = both.a == left._view.T
         result = Matrix(self._times(both.b, transposed) if unchanged else products.product(both.a, both.b), both.axes)
-        if is_vector:
+        if is_vector and is_array:
             return result.to_numpy()[:, 0]
         result = result.T if transposed else result
         return result.to_numpy() if is_array else result

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sparkmm import text
-from sparkmm.engine import fetch, products, renumbering
+from sparkmm.engine import fetch, limits, products, renumbering
 from sparkmm.engine.source import View, remember
 from sparkmm.errors import DataError
 from sparkmm.inputs import matrix
@@ -86,8 +86,17 @@ def find_labels(wanted: Any, among: Any) -> Ints:
     return index.get_indexer(wanted).astype(np.int64)
 
 
+def _spelt_out(axis: Axis, size: int, other: Axis) -> Axis:
+    """Ids that are positions become labels, when the other operand's labels are integers."""
+    are_ids = axis.labels is None and (axis.counted or axis.inferred)
+    if not are_ids or other.labels is None or other.labels.dtype == object:
+        return axis
+    limits.require_room(32.0 * size, "Matching ids to labels", "Read both operands with relabel=True (--relabel).")
+    return dataclasses.replace(axis, labels=np.arange(size))
+
+
 def _by_label(A: Matrix, B: Matrix) -> tuple[Matrix, Matrix]:
-    left, right = A._axes[1], B._axes[0]
+    left, right = _spelt_out(A._axes[1], A.shape[1], B._axes[0]), _spelt_out(B._axes[0], B.shape[0], A._axes[1])
     if left.labels is None or right.labels is None:
         labelled, plain = (right, left) if left.labels is None else (left, right)
         if labelled.labels is not None and labelled.inferred and plain.inferred:

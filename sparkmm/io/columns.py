@@ -32,6 +32,10 @@ def is_number(kind: pa.DataType) -> bool:
     return any(test(kind) for test in (_types.is_integer, _types.is_floating, _types.is_decimal, _types.is_boolean))
 
 
+def is_text(kind: pa.DataType) -> bool:
+    return _types.is_string(kind) or _types.is_large_string(kind)
+
+
 def is_array(kind: pa.DataType) -> bool:
     is_list = _types.is_list(kind) or _types.is_large_list(kind) or _types.is_fixed_size_list(kind)
     return is_list and is_number(kind.value_type)

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from sparkmm.engine import frames, shuffle
 from sparkmm.engine.source import Source
+from sparkmm.errors import DataError
 from sparkmm.maths import blocks
 from sparkmm.maths.blocks import Block, Ints
 from sparkmm.matrices import MatrixLike
@@ -62,11 +63,20 @@ def arrow_labels(labels: Any) -> pa.Array | None:
     return None if labels is None else pa.array(labels, pa.string() if labels.dtype == object else pa.int64())
 
 
+def require_distinct(A: MatrixLike) -> None:
+    """Entries are known only by their labels, so rows that share one would merge."""
+    for labels in map(arrow_labels, (A.row_labels, A.column_labels)):
+        if labels is not None and len(labels.unique()) < len(labels):
+            raise DataError("Some rows or columns share a label, so their entries would merge. Write .npz or .mtx.")
+
+
 def encoded(A: MatrixLike, labelled: bool = True, ranked: bool = False) -> tuple[Source, Encoder]:
     """Entries can be swapped as they are written. Dense rows cannot, so those are transposed first."""
     view = A._view
     source = view.source if A.is_sparse else shuffle.by_rows(view)
     labels = (arrow_labels(A.row_labels), arrow_labels(A.column_labels)) if labelled else (None, None)
+    if A.is_sparse and labelled:
+        require_distinct(A)
     return source, Encoder(A.is_sparse, view.transposed, pa.from_numpy_dtype(A.dtype), labels, ranked)
 
 

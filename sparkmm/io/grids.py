@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import re
 import shlex
 from collections.abc import Iterator
@@ -25,6 +26,7 @@ from sparkmm.maths.census import Coverage
 from sparkmm.matrices import Axis, Matrix
 
 _ID_NAMES = ("index", "id", "row", "row_id", "row_index")
+_OUR_COLUMNS = ["index", "label", "values"]
 _ID_BATCH = 2**18
 
 
@@ -61,9 +63,13 @@ class Decoder:
 def _id_column(table: Table, options: Options, excluded: list[int]) -> int | None:
     if options.row is not None:
         return find(options.row, table.names, table.origin)
+    if table.index or table.has_labels:
+        return None
+    if table.names == _OUR_COLUMNS and table.declared_labels[0] is None:  # from to_dataframe()
+        return 1
     usable = [i for i in table.ordinary() if i not in excluded and table.has_names]
     named = [i for name in _ID_NAMES for i in usable if table.names[i].lower() == name]
-    return next((i for i in named if pa.types.is_integer(table.types[i]) or pa.types.is_string(table.types[i])), None)
+    return next((i for i in named if pa.types.is_integer(table.types[i]) or columns.is_text(table.types[i])), None)
 
 
 def _value_columns(table: Table, chosen: list[int], excluded: list[int]) -> list[int]:
@@ -95,7 +101,9 @@ def read(table: Table, options: Options) -> Matrix:
     if options.relabel and ids is None:
         raise UsageError(f"relabel needs ids, and {origin} is read as a grid with none. Name them with row=.")
     values = _value_columns(table, chosen, dropped + ([] if ids is None else [ids]))
-    relabelled = ids is not None and (options.relabel or not columns.is_number(table.types[ids]))
+    relabelled = ids is not None and (
+        options.relabel or (table.names, ids) == (_OUR_COLUMNS, 1) or not columns.is_number(table.types[ids])
+    )
     known = labels.distinct(table, [[ids]])[0] if ids is not None and relabelled else None
     shape = options.shape or (None if relabelled or chosen or dropped else table.declared_shape)
     decoder = Decoder(
@@ -141,6 +149,11 @@ def read(table: Table, options: Options) -> Matrix:
         *(["index column"] if index else []),
         *([f"not used: {text.listing(unused, 3)}"] if unused else []),
     ]
+    if index and row_labels is None:
+        rows = dataclasses.replace(rows, counted=True)
+    elif table.range_index is not None and ids is None:
+        counted = table.range_index == range(source.count)
+        rows = Axis(counted=True) if counted else Axis(labels.as_numpy(np.array(table.range_index)))
     return Matrix(View(source), (rows, Axis(column_labels)), (*table.notes, *notes))
 
 

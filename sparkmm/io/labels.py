@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -16,6 +17,7 @@ from sparkmm.io import columns
 from sparkmm.io.table import Table
 from sparkmm.maths.blocks import Ints
 
+_WHOLE = "^(0|-?[1-9][0-9]*)$"
 _BATCH = 2**18
 _BYTES_EACH = 80  # a Python string's, beside its text
 
@@ -47,6 +49,8 @@ def _union(found: Sequence[pa.Array]) -> pa.Array:
 def distinct(table: Table, groups: list[list[int]]) -> list[pa.Array]:
     """The sorted ids in each group of columns, in one pass."""
     flat = [column for group in groups for column in group]
+    # A file's first lines may show only plain numbers where later ids are text, or differ by leading zeros.
+    spelt = {column for column in flat if pa.types.is_integer(table.types[column]) and table.as_text(column)}
     names, origin, room = [table.names[i] for i in flat], table.origin, limits.driver_bytes()
     places = [[flat.index(column) for column in group] for group in groups]
 
@@ -68,13 +72,16 @@ def distinct(table: Table, groups: list[list[int]]) -> list[pa.Array]:
     try:
         found = folding.fold(table.batches(flat, False, _BATCH), look, merge, nbytes=2**24, what="reading the ids")
     except DataError:
-        # A file's first lines may show only numbers where later ids are text.
         numeric = [column for column in flat if columns.is_number(table.types[column])]
         if not numeric or not all(table.as_text(column) for column in numeric):
             raise
         return distinct(table, groups)
     for labels in found:
         table.checked_labels(labels)
+    for i, group in enumerate(groups):
+        if spelt.issuperset(group) and pc.all(pc.match_substring_regex(found[i].cast(pa.string()), _WHOLE)).as_py():
+            with contextlib.suppress(pa.ArrowInvalid):  # past int64
+                found[i] = found[i].cast(pa.int64())
     return [labels.sort() for labels in found]
 
 

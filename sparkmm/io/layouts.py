@@ -36,7 +36,7 @@ def _could_be_entries(table: Table) -> bool:
         return False
     if table.has_names and all(sound_like_ids([table.names[i]]) for i in ordinary[:2]):
         return True
-    if table.index or len(ordinary) > 4:
+    if table.index or table.has_labels or len(ordinary) > 4:
         return False
     hinted = table.has_names and sound_like_ids([table.names[i] for i in ordinary[:2]])
     return hinted or not columns.is_number(ids[1]) or table.first_rows > _SMALL_GRID_ROWS

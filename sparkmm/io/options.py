@@ -62,7 +62,7 @@ class Options:
             raise UsageError("names must be a list, with a name for each column.")
         if self.delimiter is not None:
             delimiter = _DELIMITERS.get(self.delimiter, self.delimiter)
-            if not re.fullmatch(r"[\t -/:-@\[-`{-~]", str(delimiter)) or delimiter in ('"', self.decimal):
+            if not re.fullmatch(r"::|[\t -/:-@\[-`{-~]", str(delimiter)) or delimiter in ('"', self.decimal):
                 raise UsageError(f"delimiter must be one punctuation mark, 'tab' or 'space', not {self.delimiter!r}.")
             object.__setattr__(self, "delimiter", delimiter)
 
@@ -85,6 +85,8 @@ class Options:
 
 def find(wanted: Name, names: Sequence[str], origin: str) -> int:
     """A column by name, by name in any letter case, or by position from 0 (negative counts from the end)."""
+    if not isinstance(wanted, str) and str(wanted) in names:
+        wanted = str(wanted)
     if isinstance(wanted, str):
         loose = [name.strip().lower() for name in names]
         for target, among in [(wanted, names), (wanted.strip().lower(), loose)]:

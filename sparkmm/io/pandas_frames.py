@@ -20,12 +20,9 @@ _ORIGIN = "The pandas DataFrame"
 
 
 def _axis(index: Any) -> Axis:
-    counts = index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
-    return Axis(
-        None
-        if counts
-        else labels.as_numpy(index.to_flat_index().to_numpy() if index.dtype.kind in "iu" else list(index))
-    )
+    whole = index.dtype.kind in "iu" or (index.dtype.kind == "f" and bool(np.all(index % 1 == 0)))
+    found = labels.as_numpy(index.to_numpy(np.int64) if whole and not index.hasnans else list(map(str, index)))
+    return Axis(counted=True) if whole and np.array_equal(found, np.arange(len(found))) else Axis(found)
 
 
 def _to_arrow(series: Any) -> pa.Array:
@@ -44,6 +41,7 @@ class PandasTable(Table):
         self._arrays = [_to_arrow(series) for _, series in frame.items()]
         self.names = [str(name) for name in frame.columns]
         self.types = [columns.plain_type(array.type) for array in self._arrays]
+        self.has_labels = _axis(frame.index).labels is not None
         self.has_names = _axis(frame.columns).labels is not None
 
     def first_row(self, columns: Sequence[int]) -> pa.RecordBatch | None:
@@ -80,4 +78,6 @@ def read(x: Any, options: Options) -> Matrix:
         rows = _axis(frame.index)
     if places.labels is not None and frame.columns.dtype.kind in "iu" and not found.is_sparse and options.names is None:
         places = Axis(labels.as_numpy(places.labels.astype(np.int64)))
+    elif places.labels is None and not found.is_sparse and found.shape[1] == frame.shape[1] > 1:
+        places = Axis(counted=_axis(frame.columns).counted)
     return Matrix(found._view, (rows, places), found._notes)

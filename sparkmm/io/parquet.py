@@ -111,6 +111,10 @@ class ParquetTable(Table):
                     self.length += group.num_rows
         self.notes = (f"Parquet, {text.count(len(found), 'file')}",)
         self.first_rows = self.length
+        if len(found) == 1 and len(levels) == 1 and isinstance(levels[0], dict):
+            stored = range(levels[0]["start"], levels[0]["stop"], levels[0]["step"])
+            self.range_index = stored if len(stored) == self.length else None
+            self.has_labels = self.range_index not in (None, range(self.length))
         described = _description(schema, found[0].path)
         if "shape" in described:
             self.declared_shape = tuple(described["shape"])

@@ -19,7 +19,9 @@ class Table:
     names: list[str]
     types: list[pa.DataType]
     has_names = True  # False when the names are only positions
+    has_labels = False  # its rows are named by something other than a column
     index: Sequence[int] = ()  # the columns of a pandas index
+    range_index: range | None = None  # a pandas index that is stored as its ends alone
     absent: Sequence[int] = ()  # columns with neither a name nor values
     notes: tuple[str, ...] = ()
     declared_shape: tuple[int, int] | None = None

@@ -120,6 +120,7 @@ def _delimited(A: MatrixLike, target: Target, delimiter: str) -> None:
         return formatting.as_lines([*index, formatting.grid(block.data, delimiter)], delimiter)
 
     if A.is_sparse:
+        exports.require_distinct(A)
         target.write(A._view.source, entries, lambda _: delimiter.join(['"row"', '"column"', '"value"\n']).encode())
         return
     names = delimiter.join(['""', *named(1, np.arange(A.shape[1])).to_pylist()]) + "\n" if labelled else ""

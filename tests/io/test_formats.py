@@ -59,7 +59,7 @@ def test_labels_round_trip(tmp_path, ending, rows, columns, is_sparse):
 
 def test_a_label_in_csv_stays_text_in_a_spreadsheet(tmp_path):
     sparkmm.matrix(pd.DataFrame([[1, -2]], ["=1+1"], ["007", "plain"])).write(tmp_path / "x.csv")
-    assert (tmp_path / "x.csv").read_text() == '"","\'007","plain"\n"\'=1+1",1,-2\n'
+    assert (tmp_path / "x.csv").read_text() == '"","\'007","plain"\n"\'=1+1",1.0,-2.0\n'
 
 
 @pytest.mark.parametrize(

@@ -33,6 +33,49 @@ def test_labels_reach_the_result_and_operands_match_by_them():
     assert sparkmm.matrix(pd.DataFrame(X)).column_labels is None
 
 
+def test_integer_labels_match_a_default_index_and_ids(tmp_path):
+    x, y = pd.DataFrame({"x": [1.0, 2, 3]}), pd.DataFrame({"y": [10.0, 20, 30]})[::-1]
+    x.to_csv(tmp_path / "x.csv")
+    y.to_parquet(tmp_path / "y.parquet")
+    by_ids = entries((0, 0, 1), (1, 0, 2), (2, 0, 3))
+    for left in (sparkmm.matrix(x), sparkmm.read(tmp_path / "x.csv"), sparkmm.prepare(x, tmp_path / "x"), by_ids):
+        for right in (y, sparkmm.read(tmp_path / "y.parquet"), y.set_axis([2.0, 1.0, 0.0])):
+            assert_close(sparkmm.multiply(left.T, right), [[140]])
+    sparkmm.prepare(pd.DataFrame([[1.0, 2.0]]), tmp_path / "s")
+    assert_close(
+        sparkmm.prepare(pd.DataFrame([[20.0, 10.0]], columns=[1, 0]), tmp_path / "s", append=True), [[1, 2], [10, 20]]
+    )
+
+
+def test_an_index_outranks_a_column_named_id(tmp_path):
+    frame = pd.DataFrame(np.eye(3, dtype=int) + 1, list("xyz"), ["id", "b", "c"])
+    frame.to_csv(tmp_path / "x.csv")
+    for M in (sparkmm.matrix(frame), sparkmm.read(tmp_path / "x.csv")):
+        assert_close(M, frame)
+    assert sparkmm.matrix(pd.DataFrame({"id": ["b", "a"], "x": [1.5, 2.5]})).row_labels.tolist() == ["a", "b"]
+
+
+def test_an_integer_column_name_is_not_a_position():
+    assert_close(sparkmm.matrix(pd.DataFrame(X, columns=[1, 2, 3]), drop=[1]), X[:, 1:])
+
+
+def test_the_diagonal_follows_labels_on_one_side():
+    assert_close(sparkmm.matrix(pd.DataFrame([[9.0, 1], [2, 8]], [1, 0]))._largest(1, diagonal=False), [[9, 0], [0, 8]])
+    assert_close(entries((0, "a", 1), (1, "b", 2))._largest(1, diagonal=False), [[1, 0], [0, 2]])
+
+
+def test_other_libraries_on_the_left_of_a_product():
+    assert_close(sparse.csr_array(X) @ sparkmm.matrix(X), X @ X)
+    with pytest.raises(sparkmm.DataError, match="different lengths"):
+        sparkmm.matrix(X) @ [[1, 2], [3]]
+
+
+def test_entries_that_share_a_label_are_not_written(tmp_path):
+    M = sparkmm.matrix(pd.DataFrame(X, list("aab")).astype(pd.SparseDtype(float, 0)))
+    with pytest.raises(sparkmm.DataError, match="share a label"):
+        M.write(tmp_path / "x.parquet")
+
+
 def test_a_label_that_entries_lack_is_zeros():
     A, B = entries(("u", "x", 2), ("u", "y", 3)), entries(("y", "k", 10), ("z", "k", 100), ("w", "l", 1))
     assert sparkmm.multiply(A, B).to_pandas().to_dict() == {"k": {"u": 30}, "l": {"u": 0}}
@@ -83,6 +126,7 @@ def test_a_spark_dataframe_with_text_ids(spark):
     M = sparkmm.matrix(frame, row="word")
     assert M.to_pandas().to_dict("index") == {"a": {0: 3, 1: 4}, "b": {0: 1, 1: 2}}
     assert sorted(map(tuple, M.to_dataframe().collect())) == [(0, "a", [3, 4]), (1, "b", [1, 2])]
+    assert sparkmm.matrix(M.to_dataframe()).row_labels.tolist() == ["a", "b"]
 
 
 @pytest.mark.parametrize("kind", ["rows", "indexed", "coordinates", "blocks"])

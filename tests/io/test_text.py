@@ -53,6 +53,7 @@ SAVED = {
     "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
     "tabs": CLEAN.replace(",", "\t"),
     "tabs and decimal commas": CLEAN.replace(",", "\t").replace(".", ","),
+    "double colons": CLEAN.replace(",", "::"),
     "spaces": "  " + CLEAN.replace(",", "   ").replace("\n", " \n "),
     "padded": CLEAN.replace(",", " , "),
     "quotes": '"' + CLEAN[:-1].replace(",", '", "').replace("\n", '"\n"') + '"',
@@ -110,6 +111,9 @@ def test_a_small_plain_grid_is_just_a_matrix(read, content, expected):
         ("0,1\n0.5,2\n", "line 1: cannot tell", {"header": True}, [[0.5, 2]]),
         ("1,x\n2.5,3\n4,5\n", "line 1: cannot tell", {"header": True}, [[2.5, 3], [4, 5]]),
         ("a,b\ncm,kg\n1.5,2\n", "lines 1 and 2: either", {"skip": 2}, [[1.5, 2]]),
+        ("land,2019,2020\nfr,1.5,2\n", "line 1: cannot tell", {"header": True, "drop": 0}, [[1.5, 2]]),
+        ("0,1,2,3\n7,8,9,9\n", "line 1: cannot tell", {"header": True}, [[7, 8, 9, 9]]),
+        ("Two words\n1 2 3\n2 4 6\n", "skip=1", {"skip": 1}, [[1, 2, 3], [2, 4, 6]]),
         ("My data\n7 8 9.5\n4 5 6\n", "skip=1", {"skip": 1}, [[7, 8, 9.5], [4, 5, 6]]),
     ],
 )
@@ -123,6 +127,7 @@ def test_an_ambiguous_file_is_asked_about(read, content, message, options, expec
     ("line", "message"),
     [
         ("1,oops,3", "column 'b' has 'oops'"),
+        ("#N/A,2,3", "column 'a' has '#N/A'"),
         ("1,,3", "column 'b' has an empty cell"),
         ("1,NaN,3", "column 'b' has 'NaN'"),
         ("1,1e999,3", "column 'b' has '1e999'"),
@@ -211,6 +216,19 @@ def test_ids_that_turn_to_text_late_in_the_file(read):
 
 def test_ids_with_leading_zeros_are_text(read):
     assert read("007,1\n7,1\n", layout="entries").row_labels.tolist() == ["007", "7"]
+    assert read("7,1\n" * 3000 + "007,1\n", layout="entries", relabel=True).row_labels.tolist() == ["007", "7"]
+
+
+@pytest.mark.parametrize(
+    "content", ["user1,item1\nuser2,item2\nuser3,item2\n", "node1,node2\nnode2,node3\nnode3,node1\n"]
+)
+def test_a_first_edge_is_not_taken_for_a_header(read, content):
+    assert read(content, layout="entries").to_numpy().sum() == 3
+
+
+def test_a_missing_value_in_a_single_column(read):
+    with pytest.raises(sparkmm.DataError, match="line 3: column 'a' has an empty cell"):
+        read(pd.DataFrame({"a": [1, np.nan, 3]}).to_csv(index=False))
 
 
 def test_huge_ids_name_relabel(read):

@@ -44,6 +44,7 @@ class Manifest:
     rows_inferred: bool
     columns_inferred: bool
     rows_unordered: bool
+    rows_counted: bool
     squares: float
     summary: str
     summary_size: int

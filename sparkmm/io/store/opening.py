@@ -42,7 +42,10 @@ def read(location: str, options: Options) -> Matrix:
 
     # Two openings of one store share its order, whatever that order is.
     order = found.chunks[0].path if found.rows_unordered and chunks else None
-    axes = Axis(known.labels[0], found.rows_inferred, order), Axis(known.labels[1], found.columns_inferred)
+    axes = (
+        Axis(known.labels[0], found.rows_inferred, order, found.rows_counted),
+        Axis(known.labels[1], found.columns_inferred),
+    )
     view = View(source, found.transposed)
     options.check_shape(view.shape, location)
     notes = (f"store, {text.count(len(chunks), 'chunk')}", f"deflation rank {rank}")

@@ -100,9 +100,13 @@ def _sweep(system: Any, root: str, new: Manifest, generation: str, old: Manifest
             system.delete_dir(f"{root}/{name}")
 
 
-def _in_columns_of(A: Matrix, known: summary.Summary, location: str) -> Matrix:
+def _in_columns_of(A: Matrix, stored: Any, width: int, location: str) -> Matrix:
     """Rows to append, with their labelled columns moved to where the store has them."""
-    own, stored = A.column_labels, known.labels[1]
+    own = A.column_labels
+    if stored is None and own is not None and own.dtype != object:
+        stored = np.arange(width)
+    elif own is None and stored is not None and stored.dtype != object and A._axes[1].counted:
+        own = np.arange(A.shape[1])
     if own is None or stored is None:
         if (own is None) != (stored is None) and A._axes[1].inferred:
             raise DataError(f"Of the store {location} and the rows to append, one has column labels and the other ids.")
@@ -151,7 +155,7 @@ def _write_generation(
     A: Matrix, system: Any, root: str, generation: str, old: Manifest | None, location: str
 ) -> Manifest:
     known = None if old is None else summary.Summary.load(system, f"{root}/{old.summary}")
-    A = A if known is None else _in_columns_of(A, known, location)
+    A = A if old is None or known is None else _in_columns_of(A, known.labels[1], old.columns, location)
     source, transposed = _rows_to_store(A, old, location)
     rows, columns = A._axes[::-1] if transposed else A._axes
     names = (
@@ -194,6 +198,7 @@ def _write_generation(
         rows_inferred=rows.inferred,
         columns_inferred=columns.inferred if old is None else old.columns_inferred,
         rows_unordered=rows.unordered is not None or (old is not None and old.rows_unordered),
+        rows_counted=rows.counted and (old is None or old.rows_counted),
         squares=total.census.squares,
         summary=f"{generation}/summary.npz",
         summary_size=size,

@@ -69,7 +69,7 @@ def _joined(lines: Lines, dialect: Dialect) -> bytes:
         data = data.replace(b"\t", b" ")
         while b"  " in data and not (dialect.quoted and b'"' in data):
             data = data.replace(b"  ", b" ")
-    return data + b"\n"
+    return (data.replace(b"::", b"\x1f") if dialect.delimiter == "::" else data) + b"\n"
 
 
 def _with_arrow(
@@ -83,7 +83,9 @@ def _with_arrow(
             arrow_csv.ReadOptions(
                 use_threads=False, block_size=len(data) + 1, column_names=list(map(str, range(width)))
             ),
-            arrow_csv.ParseOptions(delimiter=dialect.delimiter, quote_char='"' if dialect.quoted else False),
+            arrow_csv.ParseOptions(
+                delimiter=dialect.delimiter.replace("::", "\x1f"), quote_char='"' if dialect.quoted else False
+            ),
             arrow_csv.ConvertOptions(
                 column_types={str(column): kind for column, kind in kinds.items()},
                 include_columns=list(map(str, kinds)),

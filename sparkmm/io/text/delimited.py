@@ -35,12 +35,14 @@ class _Parser:
 
     def records(self, part: Part) -> Iterator[Lines]:
         form = self.forms[part.file.path]
+        # A line of only delimiters is how a spreadsheet saves a blank one. A lone "" is a missing value.
+        padding = form.dialect.delimiter + (' "' if len(form.names) > 1 else " ")
         for found in lines.read(part):
             unwanted = lines.comments(found)
             if pa.types.is_string(form.types[0]):  # a label may begin with # too
                 for i in np.flatnonzero(unwanted):
                     unwanted[i] = not _fits(found.values[i].as_py(), form)
-            empty = pc.binary_length(pc.ascii_ltrim(found.values, form.dialect.delimiter + ' "')).to_numpy() == 0
+            empty = pc.binary_length(pc.ascii_ltrim(found.values, padding)).to_numpy() == 0
             if len(kept := found.keep(~(unwanted | empty))):
                 yield kept
 

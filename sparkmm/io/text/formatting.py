@@ -34,7 +34,10 @@ def quoted(labels: pa.Array) -> pa.Array:
 def grid(values: Any, delimiter: str) -> pa.Array:
     rows, width = values.shape
     offsets = np.arange(rows + 1, dtype=np.int32) * width
-    return pc.binary_join(pa.ListArray.from_arrays(offsets, numbers(values)), delimiter)
+    cells = numbers(values)
+    if width <= 6:  # a narrow grid of whole numbers could be taken for entries
+        cells = pc.replace_substring_regex(cells, r"^(-?[0-9]+)$", r"\1.0")
+    return pc.binary_join(pa.ListArray.from_arrays(offsets, cells), delimiter)
 
 
 def as_lines(cells: list[pa.Array], delimiter: str) -> bytes:

@@ -33,6 +33,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+_SPREADSHEET_ERROR = r"^#(N/A|[A-Z/0]+[!?])"  # a bad cell, not a comment
 _LINE_END = re.compile(rb"\r\n|\r|\n")
 
 
@@ -222,12 +223,13 @@ def head(source: TextFile, enough: Callable[[list[str]], bool]) -> tuple[list[in
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip().startswith(("#", "%"))
+    return line.lstrip().startswith(("#", "%")) and not re.match(_SPREADSHEET_ERROR, line.lstrip())
 
 
 def comments(lines: Lines) -> Any:
     trimmed = pc.ascii_ltrim(lines.values, " \t")
-    return as_mask(pc.or_(pc.starts_with(trimmed, "#"), pc.starts_with(trimmed, "%")))
+    marked = as_mask(pc.or_(pc.starts_with(trimmed, "#"), pc.starts_with(trimmed, "%")))
+    return marked & ~as_mask(pc.match_substring_regex(trimmed, _SPREADSHEET_ERROR)) if marked.any() else marked
 
 
 def split(sources: Sequence[TextFile]) -> list[Part]:

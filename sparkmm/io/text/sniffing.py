@@ -21,7 +21,7 @@ from sparkmm.io.text.lines import TextFile
 
 MOST_COLUMNS = 1_000_000
 _SAMPLE_CELLS = 100_000
-_DELIMITERS = ("\t", ";", "|", ",", SPACES)
+_DELIMITERS = ("\t", ";", "|", ",", "::", SPACES)
 # What stands where a number should: it marks a line as data, and is refused when that line is parsed.
 _NEARLY_NUMBER = re.compile(
     r"[+\-\u2212]?((?!')[0-9.,' \xa0\u202f]*[0-9][.]?([eEdD][+-]?[0-9]+)?|inf|infinity|nan)|na|n/a|null|none", re.I
@@ -55,6 +55,7 @@ def _choose_dialect(sample: list[str], options: Options) -> Dialect:
     for delimiter in _DELIMITERS if options.delimiter is None else [options.delimiter]:
         # Between tabs or spaces, a lone quotation mark is a word.
         dialect = Dialect(delimiter, quoted=delimiter in ",;|" or not any(line.count('"') % 2 for line in sample))
+        dialect = Dialect(delimiter) if delimiter == "::" else dialect
         if delimiter == options.decimal:
             continue
         if options.delimiter is not None:
@@ -113,6 +114,10 @@ def _recurs(row: list[str], body: list[list[str]]) -> bool:
     return any(other[i : i + 1] == [cell] for other in body if other != row for i, cell in words)
 
 
+def _counts_up(values: list[int | None]) -> bool:
+    return values[0] is not None and values == list(range(values[0], values[0] + len(values)))
+
+
 def _is_header(row: list[str], body: list[list[str]], options: Options) -> bool | None:
     """Whether ``row`` names the columns of ``body``. None when that cannot be told."""
     if not body:
@@ -121,9 +126,9 @@ def _is_header(row: list[str], body: list[list[str]], options: Options) -> bool 
     if _names_wanted(row, options):
         return True
     if not numeric:
-        if layouts.sound_like_ids(row[:2]):
-            return True
-        return False if set(row) & {cell for r in body for cell in r} else None
+        if set(row) & {cell for r in body if r != row for cell in r}:
+            return False
+        return not layouts.sound_like_ids(body[0][:2]) if layouts.sound_like_ids(row[:2]) else None
     words = [i for i in numeric if row[i] and not _is_number(row[i])]
     if len(row) > 1 and not row[0] and all(r[0] for r in body) and all(row[1:-1]):
         counting = [r[0] for r in body[:3]] == list(map(str, range(len(body[:3]))))
@@ -140,9 +145,14 @@ def _is_header(row: list[str], body: list[list[str]], options: Options) -> bool 
         return None if _recurs(row, body) or any(_is_plain_number(row[i]) for i in numeric) else True
     if len(row) > 1 and row == list(map(str, range(len(row)))):  # how pandas heads columns that have no names
         decimals = any(not cells.INTEGER.fullmatch(cell) for cell in body[0])
-        return None if decimals or (len(row) > 4 and body[0][0] != str(len(row))) else False
+        return None if decimals or (len(row) > 3 and body[0][0] != str(len(row))) else False
+    top, below = ([int(r[i]) if cells.INTEGER.fullmatch(r[i]) else None for i in numeric] for r in (row, body[0]))
+    if len(top) > 1 and _counts_up(top) and not _counts_up(below):
+        years = 1900 <= (top[0] or 0) <= 2100
+        if years or (len(numeric) < len(row) and (len(top) > 2 or None in below)):
+            return None  # such as "country,2019,2020" or "gene,1,2,3"
     if layouts.sound_like_ids([cell for i, cell in enumerate(row) if i not in numeric][:1], strictly=True):
-        return None  # such as "id,2019,2020"
+        return None
     return False
 
 
@@ -183,7 +193,7 @@ def sniff(source: TextFile, options: Options) -> Form | None:
     rows, live = rows[titles:], live[titles:]
     first, body = rows[0], [row for row in rows[1:] if len(row) == width]
     if len(first) == width - 1 and width > 1 and not any(map(_is_plain_number, first)) and options.header is not False:
-        first = _short_header(first, body, path, live[0][0])
+        first = _short_header(first, body, path, *live[0])
     has_header = options.header
     if has_header is None and live[0][1].startswith('""' + dialect.delimiter):
         has_header = True  # how R and sparkmm mark the corner above the row names
@@ -234,10 +244,10 @@ def _count_titles(rows: list[list[str]], width: int, options: Options) -> int:
     return len(rows) - 1
 
 
-def _short_header(row: list[str], body: list[list[str]], path: str, number: int) -> list[str]:
+def _short_header(row: list[str], body: list[list[str]], path: str, number: int, line: str) -> list[str]:
     """R writes no name above its row names. A title can also be one word short, and would cost a column."""
     firsts = [r[0] for r in body]
-    if _column_type(firsts) == pa.string() or firsts == list(map(str, range(1, len(body) + 1))):
+    if _column_type(firsts) == pa.string() or (line[0] == '"' and firsts == list(map(str, range(1, len(body) + 1)))):
         return ["", *row]
     raise DataError(
         f"{path}, line {number + 1}: it has {len(row)} names over {len(row) + 1} columns. If it is a title, "
