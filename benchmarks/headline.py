@@ -12,8 +12,9 @@ import sparkmm
 from benchmarks import harness, mllib, plots, workloads
 from benchmarks.harness import Result, Settings, measure, ratio, run_once
 
-# The fastest of those tried: 1,024-square blocks with 1 and 8 splits, and full-width blocks with 2 and 8.
-BLOCK_ROWS, INNER_SPLITS = 4096, 2
+# At quarter size this beat 1,024-square blocks with 1 or 8 splits, and full-width blocks with 8.
+# A split holds all its blocks in memory, so their number must grow with the rows.
+BLOCK_ROWS, ROWS_PER_SPLIT = 4096, 32_768
 
 
 def run(settings: Settings) -> str:
@@ -33,10 +34,8 @@ def run(settings: Settings) -> str:
     rows.rows().cache().count()
     peer = measure("MLlib Gramian, cached", repeats, lambda _: mllib.gramian(rows), truth)
     rows.rows().unpersist(True)
-    blocks = mllib.block_matrix(array, BLOCK_ROWS, shape[1])
-    peer_pair = measure(
-        "MLlib BlockMatrix AᵀB, cached", repeats, lambda _: mllib.block_product(blocks, INNER_SPLITS), truth
-    )
+    blocks, splits = mllib.block_matrix(array, BLOCK_ROWS, shape[1]), max(1, shape[0] // ROWS_PER_SPLIT)
+    peer_pair = measure("MLlib BlockMatrix AᵀB, cached", repeats, lambda _: mllib.block_product(blocks, splits), truth)
     blocks.blocks().unpersist(True)
 
     def gram(X: sparkmm.Matrix, **options: Any) -> Any:
