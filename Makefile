@@ -16,7 +16,7 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 
 benchmark: $(VENV)/.benchmark java
-	@conf/require.sh openblas
+	@conf/require.sh native
 	@$(BIN)/python -m benchmarks $(ARGS)
 
 java:

@@ -9,13 +9,14 @@ import platform
 import tempfile
 from pathlib import Path
 
-from benchmarks import accuracy, headline, scaling, sparse_tables, unfriendly, workloads
+from benchmarks import accuracy, decomposing, headline, scaling, sparse_tables, unfriendly, workloads
 from benchmarks.harness import Settings
 from sparkmm import text
 from sparkmm.engine import machine
 
 SUITES = {
     "headline": headline.run,
+    "svd": decomposing.run,
     "scaling": scaling.run,
     "unfriendly": unfriendly.run,
     "sparse": sparse_tables.gram,

@@ -46,6 +46,10 @@ class Result:
         return statistics.median(self.times)
 
     @property
+    def spread(self) -> str:
+        return f"{min(self.times):.3g} to {max(self.times):.3g} ({len(self.times)})"
+
+    @property
     def error(self) -> str:
         """The worst of the runs."""
         return "" if not self.errors else "exact" if max(self.errors) < 1e-12 else f"{max(self.errors):.2%}"

@@ -72,10 +72,9 @@ def run(settings: Settings) -> str:
         versus = ["", ""] if against is None else [ratio(against.seconds / result.seconds), ""]
         if against is peer and result is not exact:
             versus[1] = ratio(exact.seconds / result.seconds)
-        runs = f"{min(result.times):.3g} to {max(result.times):.3g} ({len(result.times)})"
         memory = [f"{mb:,.0f}" if mb else "" for mb in (result.worker_mb, result.driver_mb, result.jvm_mb)]
         terms = f"{result.samples:,}" if result.samples else ""
-        return [result.name, f"{result.seconds:.3g}", runs, *versus, result.error, terms, *memory]
+        return [result.name, f"{result.seconds:.3g}", result.spread, *versus, result.error, terms, *memory]
 
     header = ["work", "median s", "range (runs)", "vs MLlib", "vs exact", "true error", "terms"]
     lines = [line(peer_cold, None), line(cold, peer_cold), line(peer, None)]

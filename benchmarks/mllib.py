@@ -26,6 +26,13 @@ def require_native_blas() -> str:
     return f"{name} on OpenBLAS"
 
 
+def require_native_arpack() -> str:
+    name = _jvm().dev.ludovic.netlib.arpack.ARPACK.getInstance().getClass().getSimpleName()
+    if name != "JNIARPACK":
+        raise SystemExit(f"MLlib is using {name}, which would flatter sparkmm. Install ARPACK (Debian: libarpack2).")
+    return name
+
+
 def row_matrix(folder: Path) -> Any:
     from pyspark.mllib.linalg import VectorUDT
     from pyspark.mllib.linalg.distributed import RowMatrix
@@ -44,6 +51,11 @@ def _later(matrix: Any) -> Callable[[], Any]:
 
 def gramian(rows: Any) -> Callable[[], Any]:
     return _later(rows.computeGramianMatrix())
+
+
+def right_vectors(rows: Any, k: int) -> Callable[[], Any]:
+    """With MLlib's defaults. Like ours, its long factor is lazy, so it is not asked for."""
+    return _later(rows.computeSVD(k, False, 1e-9).V())
 
 
 def block_matrix(path: Path, block_rows: int, block_columns: int) -> Any:

@@ -29,5 +29,5 @@ def error_against_time(
     axes.xaxis.set_major_formatter("{x:g}")
     axes.yaxis.set_major_formatter(lambda value, _: text.percent(value))
     axes.set_title(f"Gram matrix of {text.shape(shape)}, norms kept; labels are terms sampled", fontsize=10)
-    axes.legend(loc="lower center", fontsize=8)
+    axes.legend(loc="lower right", fontsize=8, framealpha=1)
     figure.savefig(path, dpi=110)

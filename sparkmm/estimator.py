@@ -6,19 +6,17 @@ import contextlib
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import numpy as np
 
-from sparkmm import text
-from sparkmm.engine import costs, fetch, folding, normpass, overlaps, products, terms
+from sparkmm import outcomes, text
+from sparkmm.engine import costs, fetch, normpass, terms
 from sparkmm.engine.source import View
 from sparkmm.engine.terms import Terms
-from sparkmm.maths import boosting, bounds, kernels, sampling
-from sparkmm.maths.boosting import Selection
+from sparkmm.maths import bounds, sampling
 from sparkmm.maths.bounds import Spread
-from sparkmm.maths.sampling import Draws
+from sparkmm.outcomes import Accuracy, Exact, Outcome, Sample
 from sparkmm.request import Request
 
 FEWEST_SAMPLES = 256
@@ -27,47 +25,21 @@ TYPICAL_BOUND = 1.5  # the sample's bound over the root-mean-square error, befor
 _MOST_DRAWS_FOR_RTOL = 2**24
 
 
-@dataclass(frozen=True)
-class Accuracy:
-    estimate: float = 0.0
-    bound: float = 0.0
-    proven: float = 0.0
-    norm: float = 0.0  # of the result; left at zero when that is exact
-
-    @property
-    def relative(self) -> float:
-        return bounds.relative(self.bound, self.norm)
-
-
-@dataclass(frozen=True)
-class Outcome:
-    value: View
-    factors: Callable[[], tuple[View, View]]  # a and b, with aᵀb the value
-    accuracy: Callable[[], Accuracy]
-    method: str
-    reason: str
-    samples: int
-    repetitions: int = 1
-    selection: Selection | None = None
-
-
-def exact(a: View, b: View, reason: str, method: str = "exact") -> Outcome:
-    return Outcome(products.product(a, b), lambda: (a, b), Accuracy, method, reason, max(a.shape[0], b.shape[0]))
-
-
-def sampled(a: View, b: View, request: Request, method: str, reason: str) -> Outcome:
+def sampled(a: View, b: View, request: Request, method: str, reason: str) -> Outcome | Exact:
     """Sample until the request is met, or until the exact product is the cheaper way to meet it."""
     design = _Design(a, b, request, method)
     samples = design.first_samples()
     for attempt in itertools.count():
         if stop := design.reason_to_stop(samples):
             named = request.method == "hybrid" or (request.method == "dkm" and design.is_zero)
-            return exact(a, b, stop, method if named else "exact")
-        sample = _Sample(design, samples, attempt)
-        with sample.held():
-            if request.rtol is None or sample.accuracy.relative <= request.rtol:
-                return sample.outcome(reason)
-        samples = design.grown(sample)
+            return Exact(stop, method if named else "exact")
+        sample = design.draw(samples, attempt)
+        accuracy: Callable[[], Accuracy] = functools.cache(functools.partial(design.accuracy, sample, samples))
+        with sample.held() if design.weighed else contextlib.nullcontext():
+            # Measured while the rows are held, unless that would take the norm pass that was spared.
+            if not design.weighed or accuracy().relative <= (request.rtol or math.inf):
+                return sample.outcome(accuracy, method, reason, samples)
+        samples = design.grown(accuracy(), samples)
     raise AssertionError
 
 
@@ -135,14 +107,36 @@ class _Design:
         unsure = self.terms.index.total > self.terms.deflation.norm()
         return TRIAL_SAMPLES if unsure and size > 8 * TRIAL_SAMPLES else size
 
-    def grown(self, sample: _Sample) -> int:
-        rtol, found = self.request.rtol, sample.accuracy
+    def _heavy(self, samples: int) -> int:
+        return self.terms.index.heavy_count(samples) if self.terms and self.method == "hybrid" else 0
+
+    def draw(self, samples: int, attempt: int) -> Sample:
+        """One draw for every repetition, and the terms it names."""
+        a, b, drawn_from, heavy = self.a, self.b, self.terms, self._heavy(samples)
+        deflation = drawn_from.deflation if drawn_from else None
+        picker = drawn_from.picker(heavy) if drawn_from else sampling.uniform_picker(self.count)
+        heavy_ids = drawn_from.index.heaviest.ids[:heavy] if drawn_from else np.zeros(0, np.int64)
+        draws = sampling.draw(picker, samples - heavy, self.repetitions, self.request.seed, attempt, heavy_ids)
+        to_driver = costs.place_of_sum(a, b, len(draws.ids)) == "driver"
+        left = fetch.terms(a, draws.ids, deflation.left if deflation else None, to_driver)
+        right = left if a == b else fetch.terms(b, draws.ids, deflation.right if deflation else None, to_driver)
+        return Sample(left, right, draws, lambda: self.spread(0).rms, deflation)
+
+    def accuracy(self, sample: Sample, samples: int) -> Accuracy:
+        spread, count, delta = self.spread(self._heavy(samples)), sample.draws.count, self.request.delta
+        if self.optimal:
+            return sample.accuracy(spread.rms, delta)
+        # Here a rare heavy term can hide from the sample, so only the theorem's bound is trusted.
+        proven, most = spread.radius(count, delta, self.repetitions), terms.optimal(self.a, self.b).index.total
+        estimate = bounds.error_estimate(spread.rms, min(sample.drawn_norm, most), count)
+        return Accuracy(estimate, proven, proven, sample.norm)
+
+    def grown(self, found: Accuracy, samples: int) -> int:
+        rtol, heavy = self.request.rtol, self._heavy(samples)
         assert rtol is not None
-        # The estimate's norm includes its noise. A product lost in that noise is taken to be a third of it.
-        noise = min(1.0, found.estimate / found.norm) if found.norm else 1.0
-        norm = max(found.norm * math.sqrt(1 - noise**2), found.estimate / 3)
-        per_unit = found.bound * math.sqrt(sample.draws.count) / self.spread(sample.heavy).rms
-        return max(self._samples_for(rtol / (1 + rtol) * norm, 1.1 * per_unit), math.ceil(1.5 * sample.samples))
+        per_unit = found.bound * math.sqrt(samples - heavy) / self.spread(heavy).rms
+        target = rtol / (1 + rtol) * outcomes.needed_norm(found)
+        return max(self._samples_for(target, 1.1 * per_unit), math.ceil(1.5 * samples))
 
     def reason_to_stop(self, samples: int) -> str | None:
         request, draws = self.request, samples * self.repetitions
@@ -159,114 +153,3 @@ class _Design:
         if request.rtol is not None and draws > min(max(_MOST_DRAWS_FOR_RTOL, self.count), sampling.MOST_DRAWS):
             return f"the product is so small beside its terms that this accuracy would take {draws:.2g} draws"
         return None
-
-
-class _Sample:
-    """One draw for every repetition, and the terms it names."""
-
-    def __init__(self, design: _Design, samples: int, attempt: int) -> None:
-        self.design, self.samples = design, samples
-        a, b, drawn_from = design.a, design.b, design.terms
-        self.heavy = drawn_from.index.heavy_count(samples) if drawn_from and design.method == "hybrid" else 0
-        self.deflation = drawn_from.deflation if drawn_from else None
-        picker = drawn_from.picker(self.heavy) if drawn_from else sampling.uniform_picker(design.count)
-        heavy_ids = drawn_from.index.heaviest.ids[: self.heavy] if drawn_from else np.zeros(0, np.int64)
-        self.draws: Draws = sampling.draw(
-            picker, samples - self.heavy, design.repetitions, design.request.seed, attempt, heavy_ids
-        )
-        ids = self.draws.ids
-        to_driver = costs.place_of_sum(a, b, len(ids)) == "driver"
-        self.a = fetch.terms(a, ids, self.deflation.left if self.deflation else None, to_driver)
-        self.b = self.a if a == b else fetch.terms(b, ids, self.deflation.right if self.deflation else None, to_driver)
-
-    @contextlib.contextmanager
-    def held(self) -> Iterator[None]:
-        """Keep the fetched rows on the executors meanwhile, so that the data is read once."""
-        fetched = {view.source for view in (self.a, self.b) if not view.transposed and self.design.weighed}
-        try:
-            for source in fetched:
-                source.persist()
-            yield
-        finally:
-            for source in fetched:
-                source.unpersist()
-
-    @functools.cached_property
-    def _unit(self) -> float:
-        return self.design.spread(0).rms or 1.0
-
-    @functools.cached_property
-    def _overlaps(self) -> overlaps.Overlaps:
-        return overlaps.measure(self.a, self.b, self.draws, self._unit)
-
-    @functools.cached_property
-    def selection(self) -> Selection | None:
-        count = self.draws.repetitions
-        return boosting.vote(self._overlaps.parts[:count, :count], self._unit) if count > 1 else None
-
-    @property
-    def _chosen(self) -> list[int]:
-        """The parts that make up the result: the winning repetition, and the heavy terms."""
-        return [self.selection.winner if self.selection else 0] + ([self.draws.repetitions] if self.heavy else [])
-
-    def _norm_of(self, parts: list[int]) -> float:
-        return self._unit * math.sqrt(max(0.0, self._overlaps.parts[np.ix_(parts, parts)].sum()))
-
-    @functools.cached_property
-    def accuracy(self) -> Accuracy:
-        design, count, delta = self.design, self.draws.count, self.design.request.delta
-        spread = design.spread(self.heavy)
-        proven = spread.radius(count, delta, design.repetitions)
-        drawn = self._norm_of(self._chosen[:1])
-        # The deflated terms are orthogonal to the exact part.
-        norm = math.hypot(self._norm_of(self._chosen), self.deflation.norm() if self.deflation else 0.0)
-        if not design.optimal:
-            # Here a rare heavy term can hide from the sample, so only the theorem's bound is trusted.
-            most = terms.optimal(design.a, design.b).index.total
-            return Accuracy(bounds.error_estimate(spread.rms, min(drawn, most), count), proven, proven, norm)
-        freedom = bounds.degrees_of_freedom(self._overlaps.probe)
-        bound = bounds.sample_bound(spread.rms, drawn, count, freedom, delta / design.repetitions)
-        return Accuracy(bounds.error_estimate(spread.rms, drawn, count), min(bound, proven), proven, norm)
-
-    def _scaled(self) -> tuple[View, View]:
-        roots = np.sqrt(self.draws.of(self._chosen[0]))
-        left = fetch.scaled(self.a, roots)
-        return left, left if self.a == self.b else fetch.scaled(self.b, roots)
-
-    def factors(self) -> tuple[View, View]:
-        left, right = self._scaled()
-        if self.deflation is None:
-            return left, right
-        more = self.deflation.terms()
-        return fetch.extended(left, more[0]), fetch.extended(right, more[1])
-
-    def _value(self) -> View:
-        sums = self._overlaps.sums if self.design.weighed else None
-        if sums is not None:
-            value = products.as_result(functools.reduce(kernels.add, [sums[i] for i in self._chosen]), self.a, self.b)
-            sums.clear()  # the other repetitions are not kept
-        elif self.deflation is not None and not products.summable(self.a, self.b):
-            return products.product(*self.factors())
-        else:
-            value = products.product(*self._scaled())
-        if self.deflation is not None:
-            total = folding.gather(value.source).data
-            kernels.add_product(total, *self.deflation.terms())
-            if self.a == self.b:
-                kernels.mirror(total)
-        return value
-
-    def outcome(self, reason: str) -> Outcome:
-        design = self.design
-        if design.weighed:
-            _ = self.accuracy  # measured while the rows are held
-        return Outcome(
-            self._value(),
-            self.factors,
-            lambda: self.accuracy,
-            design.method,
-            reason,
-            self.samples,
-            design.repetitions,
-            self.selection,
-        )

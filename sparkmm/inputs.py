@@ -72,6 +72,7 @@ def matrix(
     options = Options(layout, row, column, value, columns, drop, names, shape, relabel, symmetric, partitions)
     if isinstance(x, MatrixLike):
         options.allow("a Matrix")
+        x._require_defined()
         return x if isinstance(x, Matrix) else Matrix(x._view, x._axes)
     if sparse.issparse(x):
         return memory.from_sparse(x, options)
@@ -105,7 +106,7 @@ def read(
     encoding: str | None = None,
     base: int | None = None,
 ) -> Matrix:
-    """A `Matrix` from a file, a folder, a glob or a store. The options not listed are those of `matrix`.
+    """A `Matrix` from a file, folder, glob, store or saved sketch. The options not listed are those of `matrix`.
 
     How the file was saved is worked out from its content. Where that cannot be told, the error says
     which option to give. The executors do the reading, except of a text file of 16 MB or less.
@@ -114,7 +115,7 @@ def read(
     ----------
     path
         A path or URI.
-    format : {"parquet", "csv", "tsv", "mtx", "libsvm", "npy", "npz", "store"}
+    format : {"parquet", "csv", "tsv", "mtx", "libsvm", "npy", "npz", "store", "sketch"}
     header : bool
         Whether a delimited file's first line of cells names the columns.
     skip : int

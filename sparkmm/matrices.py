@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from sparkmm import request, text
 from sparkmm.engine import algebra, limits, products
 from sparkmm.engine.source import View
+from sparkmm.errors import DataError
 
 if TYPE_CHECKING:
     import pandas
@@ -129,6 +130,10 @@ class MatrixLike:
             raise ValueError("A distributed matrix cannot be viewed as an array without a copy.")
         return np.asarray(self.to_numpy(), dtype)
 
+    def _require_defined(self) -> None:
+        if self._view.source.undefined is not None:
+            raise DataError(self._view.source.undefined)
+
     def _times(self, right: View, transposed: bool) -> View:
         return products.product(self._view if transposed else self._view.T, right)
 
@@ -136,6 +141,7 @@ class MatrixLike:
         """``self @ other``, or ``other @ self`` computed as the transpose of ``self.T @ other.T``."""
         from sparkmm import inputs, operands
 
+        self._require_defined()
         is_array = isinstance(other, np.ndarray | list | tuple)
         right = inputs.matrix(other)
         is_vector = (np.ndim(other) if is_array else getattr(other, "ndim", 2)) == 1

@@ -42,7 +42,7 @@ def match(A: Matrix, B: Matrix) -> Operands:
     if B._view != A._view.T:
         if any(axis.base == 0 for axis in (*A._axes, *B._axes)):
             A, B = (_from_zero(_from_zero(M).T).T for M in (A, B))
-        _check_order(A._axes[1], B._axes[0])
+        check_order(A._axes[1].unordered, B._axes[0].unordered)
         A, B = _by_label(A, B)
         _check_sizes(A, B)
     a, b = A._view.T, B._view
@@ -129,8 +129,9 @@ def _moved(view: View, onto: View, targets: Ints) -> View:
     return remember(view.source.kept(onto.source), key, lambda: renumbering.rows_moved(view, targets, onto.shape[0]))
 
 
-def _check_order(left: Axis, right: Axis) -> None:
-    if (left.unordered or right.unordered) and left.unordered != right.unordered:
+def check_order(left: object, right: object) -> None:
+    """Takes two axes' ``unordered``."""
+    if (left or right) and left != right:
         raise DataError(
             "One operand is a DataFrame with no id column and no set row order (it was shuffled, joined or read "
             "from several files), so its rows cannot be paired with the other's. Name an id column with "
@@ -152,3 +153,27 @@ def _check_sizes(A: Matrix, B: Matrix) -> None:
         f"Cannot multiply {text.shape(A.shape)} by {text.shape(B.shape)}: the first has "
         f"{text.count(columns, 'column')} and the second {text.count(rows, 'row')}.{hint}"
     )
+
+
+def columns_among(new: Matrix, fitted: Matrix) -> Ints:
+    """Where each column of ``new`` stands among those of ``fitted``, or -1 for an id that it never had."""
+    own, known, width = new._axes[1], fitted._axes[1], fitted.shape[1]
+    limits.require_room(32.0 * new.shape[1], "Matching the columns", "Read both matrices with relabel=True.")
+    own = _spelt_out(own, new.shape[1], known)
+    if own.labels is not None and known.labels is not None:
+        if np.array_equal(own.labels, known.labels):
+            return np.arange(width)
+        places, lacking = find_labels(own.labels, known.labels), find_labels(known.labels, own.labels) < 0
+        if lacking.all() or (lacking.any() and not own.inferred):
+            raise DataError(f"The new rows lack the columns {text.listing(known.labels[lacking].tolist())}.")
+        if not known.inferred and np.any(places < 0):
+            raise DataError(f"The new rows have the unknown columns {text.listing(own.labels[places < 0].tolist())}.")
+        return places
+    # A LIBSVM file that has no index 0 was only guessed to count from 1.
+    places = np.arange(new.shape[1]) + (
+        (own.base - known.base) if own.base is not None and known.base is not None else 0
+    )
+    shorter = own if len(places) < width else known
+    if len(places) != width and not (shorter.inferred and shorter.labels is None):
+        raise DataError(f"The new rows have {text.count(len(places), 'column')}, and the fitted ones had {width:,}.")
+    return np.where(places < width, places, -1)

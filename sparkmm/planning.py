@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from sparkmm import estimator, text
+from sparkmm import estimator, onepass, text
 from sparkmm.engine import costs, products, terms
 from sparkmm.engine.costs import Cost
 from sparkmm.engine.source import View
 from sparkmm.maths import bounds
-from sparkmm.request import Request
+from sparkmm.request import ONE_PASS, Request
 
 # Sampling must promise to take less than this share of the exact product's time...
 _WORTHWHILE = 0.8
@@ -129,7 +129,14 @@ def describe(a: View, b: View, request: Request) -> Plan:
     exact = costs.exact(a, b)
     samples, cost = max(a.shape[0], b.shape[0]), exact
     place = "driver" if a.source.near and b.source.near else "executors"
-    if method != "exact":
+    if method in ONE_PASS:
+        size = onepass.first_size(a, b, request)
+        stop = None if a.transposed or b.transposed else onepass.reason_to_stop(a.source, b.source, request, size)
+        if stop is None:
+            samples, place, cost = size, "driver", costs.one_pass(a, b, method, size * onepass.repetitions(request))
+        else:
+            method, reason = "exact", stop
+    elif method != "exact":
         forecast = _forecast(a, b, request, method) or estimator.TRIAL_SAMPLES
         samples = min(forecast, samples) if method == "hybrid" else forecast
         cost = _cost(a, b, request, method, samples)

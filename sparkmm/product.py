@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
-from typing import Any
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NoReturn
 
-from sparkmm import estimator, operands, planning, request
-from sparkmm.engine import jobs
-from sparkmm.errors import UsageError
+from sparkmm import estimator, onepass, operands, planning, request
+from sparkmm.engine import jobs, products
+from sparkmm.engine.source import View
+from sparkmm.errors import DataError, UsageError
 from sparkmm.inputs import matrix
 from sparkmm.maths.streams import Rng
+from sparkmm.outcomes import Accuracy, Exact, Outcome
 from sparkmm.planning import Plan
 from sparkmm.request import Probabilities, Repetitions, Request
 from sparkmm.results import Product
+from sparkmm.sketches import Sketch
 
 
 def multiply(
@@ -32,7 +37,7 @@ def multiply(
     Parameters
     ----------
     A, B : m x n and n x p
-        Each a `Matrix`, or anything that `matrix` accepts.
+        Each a `Matrix`, or anything that `matrix` accepts. Or ``S1.T`` and ``S2``, for two sketches.
     rtol : float
         Keep ‖error‖ ≤ rtol·‖AB‖, in the Frobenius norm, by a bound estimated from the sample.
         The default accuracy, at 0.01.
@@ -42,9 +47,10 @@ def multiply(
         Instead use this many terms per repetition.
     delta : float
         The allowed chance of missing the accuracy or the error bounds.
-    method : {"auto", "exact", "dkm", "hybrid"}
+    method : {"auto", "exact", "dkm", "hybrid", "select", "countsketch", "gaussian"}
         "dkm" samples column-row pairs. "hybrid" sums the strong directions and heavy terms exactly and
-        samples the rest. "auto" takes the cheapest that meets the request.
+        samples the rest. "auto" takes the cheapest of these that meets the request. The last three read
+        their input once: "select" takes the sample of "dkm" with reservoirs, and the others multiply sketches.
     probabilities : {"optimal", "left", "right", "uniform"} or array of n numbers
         How "dkm" draws terms.
     repetitions : int or "auto"
@@ -67,17 +73,8 @@ def multiply(
     >>> P.shape, P.check().relative < 0.01
     ((20, 5), True)
     """
-    asked = request.parse(
-        rtol=rtol,
-        eps=eps,
-        samples=samples,
-        delta=delta,
-        method=method,
-        probabilities=probabilities,
-        repetitions=repetitions,
-        rng=rng,
-    )
-    return run(_operands(A, B, asked), asked)
+    asked = request.of_call(locals())
+    return _run(A, B, asked)
 
 
 def gram(
@@ -103,18 +100,9 @@ def gram(
     array([[10., 14.],
            [14., 20.]])
     """
-    asked = request.parse(
-        rtol=rtol,
-        eps=eps,
-        samples=samples,
-        delta=delta,
-        method=method,
-        probabilities=probabilities,
-        repetitions=repetitions,
-        rng=rng,
-    )
+    asked = request.of_call(locals())
     A = matrix(A)
-    return run(_operands(A.T, A, asked), asked)
+    return _run(A.T, A, asked)
 
 
 def plan(A: Any, B: Any, **options: Any) -> Plan:
@@ -134,21 +122,70 @@ def plan(A: Any, B: Any, **options: Any) -> Plan:
     return planning.describe(both.a, both.b, asked)
 
 
+def _is_sketched(A: Any, B: Any) -> tuple[bool, bool]:
+    """Whether each operand is a sketch of the product's terms."""
+    return isinstance(A, Sketch) and A._view.transposed, isinstance(B, Sketch) and not B._view.transposed
+
+
 def _operands(A: Any, B: Any, asked: Request) -> operands.Operands:
+    if any(_is_sketched(A, B)):
+        raise UsageError(
+            "A sketch's rows are random combinations, which pair only with those of another sketch, as in "
+            "multiply(S1.T, S2). That needs no plan. To use a sketch as a plain matrix, pass its to_numpy()."
+        )
     both = operands.match(*operands.as_matrices(A, B))
-    count = max(both.a.shape[0], both.b.shape[0])
-    if asked.given is not None and len(asked.given) != count:
-        raise UsageError(f"probabilities has {len(asked.given):,} numbers, but the product has {count:,} terms.")
+    asked.require_terms(max(both.a.shape[0], both.b.shape[0]))
     return both
 
 
-def run(both: operands.Operands, asked: Request) -> Product:
+def _run(A: Any, B: Any, asked: Request) -> Product:
+    if all(_is_sketched(A, B)):
+        return _of_sketches(A, B, asked)
+    both = _operands(A, B, asked)
     a, b = both.a, both.b
+
+    def truth() -> View:
+        return products.product(a, b)
+
     with jobs.counting_reads() as reads:
-        method, reason = planning.choose(a, b, asked)
-        outcome = estimator.exact(a, b, reason) if method == "exact" else estimator.sampled(a, b, asked, method, reason)
-    passes = max(reads[id(a.source)], reads[id(b.source)])
-    # A distributed result reads the operand that it is cut from when it is used.
-    deferred = not outcome.value.source.near and (a.transposed or b.transposed or not passes)
-    passes = 1 if outcome.method == "exact" and not passes else passes + deferred * (outcome.method != "exact")
-    return Product(outcome, (a, b), both.axes, asked, passes)
+        outcome = completed(estimate(a, b, asked), a, b, truth)
+    return Product(outcome, truth, both.axes, asked, passes(outcome, max(map(reads.of, (a.source, b.source))), a, b))
+
+
+def estimate(a: View, b: View, asked: Request) -> Outcome | Exact:
+    method, reason = planning.choose(a, b, asked)
+    if method == "exact":
+        return Exact(reason)
+    if method in request.ONE_PASS:
+        return onepass.run(a, b, asked, reason)
+    return estimator.sampled(a, b, asked, method, reason)
+
+
+def completed(found: Outcome | Exact, a: View, b: View, truth: Callable[[], View]) -> Outcome:
+    if isinstance(found, Outcome):
+        return found
+    return Outcome(truth(), lambda: (a, b), Accuracy, found.method, found.reason, max(a.shape[0], b.shape[0]))
+
+
+def passes(outcome: Outcome, reads: int, a: View, b: View) -> int:
+    """A distributed result reads the operand that it is cut from when it is used."""
+    if outcome.method == "exact" or outcome.method in request.ONE_PASS:
+        return max(reads, 1)
+    return reads + (not outcome.value.source.near and (a.transposed or b.transposed or not reads))
+
+
+def _of_sketches(A: Sketch, B: Sketch, asked: Request) -> Product:
+    left, right = A._contents, B._contents
+    left.require_like(right, "multiply")
+    operands.check_order(left.unordered, right.unordered)
+    given = asked.eps, asked.samples, asked.family, asked.repetitions, asked.explicit_rtol
+    if given != (None, None, "optimal", 1, False) or asked.method not in ("auto", A.kind):
+        raise UsageError("The sketches' size has settled the method and the accuracy, so only delta can be given.")
+
+    def truth() -> NoReturn:
+        raise DataError("A product of sketches cannot be checked, as the matrices that were sketched are not kept.")
+
+    scale, reason = left.norm * right.norm, "the operands are sketches"
+    outcome = onepass.of_sketches([left.block, right.block], scale, left.projection, asked.delta, reason)
+    asked = dataclasses.replace(asked, seed=A.seed)
+    return Product(outcome, truth, (left.columns, right.columns), asked, 0)

@@ -16,7 +16,10 @@ from sparkmm.errors import UsageError
 from sparkmm.maths import sampling, streams
 from sparkmm.maths.blocks import Floats
 
-METHODS = ("auto", "exact", "dkm", "hybrid")
+ONE_PASS = ("select", "countsketch", "gaussian")
+METHODS = ("auto", "exact", "dkm", "hybrid", *ONE_PASS)
+SVD_METHODS = ("auto", "randomized", "exact", "linear", "constant")
+OPTIONS = ("rtol", "eps", "samples", "delta", "method", "probabilities", "repetitions", "rng")
 DEFAULT_RTOL = 0.01
 MOST_REPETITIONS = 1001
 
@@ -37,6 +40,25 @@ class Request:
     given: Floats | None
     repetitions: int | None  # None when it is to follow from delta
     seed: int
+    explicit_rtol: bool
+
+    def require_terms(self, count: int) -> None:
+        if self.given is not None and len(self.given) != count:
+            raise UsageError(f"probabilities has {len(self.given):,} numbers, but the product has {count:,} terms.")
+
+
+@dataclass(frozen=True)
+class RankRequest:
+    """For an SVD. A method that iterates has one of ``rtol`` and ``eps``."""
+
+    method: str
+    rtol: float | None
+    eps: float | None
+    samples: int | None
+    second_samples: int | None
+    delta: float
+    ord: str  # "fro" or "2"
+    seed: int
 
 
 def positive(name: str, value: Any, below: float = math.inf) -> float:
@@ -46,9 +68,9 @@ def positive(name: str, value: Any, below: float = math.inf) -> float:
     return float(value)
 
 
-def whole_number(name: str, value: Any, most: float = math.inf) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not 1 <= int(value) <= most:
-        limit = "of at least 1" if most == math.inf else f"from 1 to {int(most):,}"
+def whole_number(name: str, value: Any, most: float = math.inf, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        limit = f"of at least {least}" if most == math.inf else f"from {least} to {int(most):,}"
         raise UsageError(f"{name} must be a whole number {limit}, not {value!r}.")
     return int(value)
 
@@ -92,6 +114,49 @@ def parse(
         given=None if named else _distribution(probabilities),
         repetitions=count,
         seed=streams.seed_from(rng),
+        explicit_rtol=rtol is not None,
+    )
+
+
+def of_call(arguments: dict[str, Any]) -> Request:
+    """From the ``locals()`` of a public product, which all spell out the same options."""
+    return parse(**{name: arguments[name] for name in OPTIONS})
+
+
+def norm_order(ord: Any) -> str:
+    if not isinstance(ord, str | numbers.Real) or ord not in ("fro", 2):
+        raise UsageError(f"ord must be 'fro' or 2, not {ord!r}.")
+    return "fro" if ord == "fro" else "2"
+
+
+def parse_rank(
+    k: int, method: str, rtol: float | None, eps: float | None, samples: Any, delta: float, ord: Any, rng: streams.Rng
+) -> RankRequest:
+    whole_number("k", k)
+    of_sample = one_of("method", method, SVD_METHODS) in ("linear", "constant")
+    is_pair = isinstance(samples, tuple | list) and len(samples) == 2
+    refusals = {
+        "Give one of rtol and eps, not both.": rtol is not None and eps is not None,
+        f"The method {method!r} cannot check rtol. Give eps or samples.": of_sample and rtol is not None,
+        "For the method 'linear', give one of eps and samples.": method == "linear" and None not in (eps, samples),
+        "The method 'exact' takes no samples.": method == "exact" and samples is not None,
+        "Only the method 'constant' takes a pair of samples.": is_pair and method != "constant",
+        "ord applies to the methods 'linear' and 'constant'.": norm_order(ord) != "fro" and not of_sample,
+    }
+    for message, applies in refusals.items():
+        if applies:
+            raise UsageError(message)
+    given = samples if is_pair else [] if samples is None else [samples]
+    first, second, *_ = [*(whole_number("samples", size, sampling.MOST_DRAWS) for size in given), None, None]
+    return RankRequest(
+        method,
+        positive("rtol", rtol, 1) if rtol is not None else None if of_sample or eps is not None else DEFAULT_RTOL,
+        None if eps is None else positive("eps", eps),
+        first,
+        second,
+        positive("delta", delta, 1),
+        norm_order(ord),
+        streams.seed_from(rng),
     )
 
 

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
 from sparkmm import text
 from sparkmm.engine import algebra, fetch, normpass, products
 from sparkmm.engine.source import View
-from sparkmm.estimator import Outcome
 from sparkmm.maths.boosting import Selection
 from sparkmm.matrices import Axis, Matrix, MatrixLike
+from sparkmm.outcomes import Outcome
 from sparkmm.request import Request
 
 
@@ -32,29 +33,29 @@ class Check:
 
 
 class Product(MatrixLike):
-    """The result of `multiply` or `gram`. It is immutable, and converts and writes like a `Matrix`.
+    """The result of `multiply`, `gram` or a column statistic. It is immutable, and converts and writes like a `Matrix`.
 
     Errors are absolute, in the Frobenius norm, and 0 when the product is exact.
     """
 
     _outcome: Outcome
-    _operands: tuple[View, View]
+    _truth: Callable[[], View]
     _request: Request
     _passes: int
 
     def __init__(
         self,
         outcome: Outcome,
-        operands: tuple[View, View],
+        truth: Callable[[], View],
         axes: tuple[Axis, Axis],
         request: Request,
         passes: int,
     ) -> None:
         vars(self).update(
-            _view=outcome.value,
+            _view=outcome.shown or outcome.value,
             _axes=axes,
             _outcome=outcome,
-            _operands=operands,
+            _truth=truth,
             _request=request,
             _passes=passes,
         )
@@ -126,22 +127,25 @@ class Product(MatrixLike):
 
     @property
     def factors(self) -> tuple[Matrix, Matrix]:
-        """C and R, with C·R this product. Repeated draws are merged. When exact, they are the operands."""
+        """C and R, with C·R this product. Repeated draws are merged. When exact, they are the operands.
+
+        For a column statistic, C·R is the estimate before its known diagonal and range are put in.
+        """
         a, b = self._outcome.factors()
         inner = max(a.shape[0], b.shape[0])
         a, b = (fetch.stretched(view, (inner, view.shape[1])) for view in (a, b))
         return Matrix(a.T, (self._axes[0], Axis())), Matrix(b, (Axis(), self._axes[1]))
 
     def _times(self, right: View, transposed: bool) -> View:
-        if self._view.source.near:
+        if self._view.source.near or self._outcome.shown is not None:
             return super()._times(right, transposed)
         a, b = self._outcome.factors()[:: -1 if transposed else 1]  # C·(R·x) never forms the product
         return products.product(a, products.product(b.T, right))
 
     def check(self) -> Check:
         """Compute the exact product, and measure this one against it."""
-        truth = products.product(*self._operands)
-        error = algebra.difference(truth, self._view)
+        truth = self._truth()
+        error = algebra.difference(truth, self._outcome.value)
         frobenius, norm = normpass.frobenius(error), normpass.frobenius(truth.source)
         relative = frobenius / norm if norm else float("inf") if frobenius else 0.0
         return Check(frobenius, algebra.spectral_norm(error), relative)

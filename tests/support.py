@@ -37,6 +37,24 @@ def assert_close(found, expected, rtol=1e-10):
     np.testing.assert_allclose(found / scale, expected / scale, rtol=0, atol=rtol)
 
 
+def best_residual(x, k):
+    return np.linalg.norm(np.linalg.svd(dense(x), compute_uv=False)[k:])
+
+
+def rebuilt(found):
+    return found.U.to_numpy() * found.s @ found.Vt.to_numpy()
+
+
+def assert_svd(found, x, k, best=None):
+    """Orthonormal factors, whose residual is the one reported and within 1% of the best."""
+    U, Vt, rounding = found.U.to_numpy(), found.Vt.to_numpy(), 1e-13 * np.linalg.norm(dense(x))
+    assert_close(U.T @ U, np.eye(k))
+    assert_close(Vt @ Vt.T, np.eye(k))
+    residual = distance(x, U * found.s @ Vt)
+    assert residual <= 1.01 * (best or best_residual(x, k)) + rounding
+    assert abs(found.residual - residual) <= 1e-5 * residual + rounding
+
+
 def indexed(sc, x, partitions, order=None):
     return sc.parallelize([(int(i), x[i]) for i in (range(len(x)) if order is None else order)], partitions)
 

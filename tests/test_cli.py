@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import sparkmm
-from sparkmm.cli import main
+from sparkmm.cli import commands, main
 from tests.io.test_files import write_folder
 from tests.support import assert_close, distance, jobs_run, skewed
 
@@ -80,6 +80,9 @@ def test_a_dry_run_explains_and_writes_nothing(run, x):
         ("gram x.npy --row id", 2, "row does not apply"),
         ("gram x.npy -o x.npy", 1, "--overwrite"),
         ("gram x.npy -o x.npy/g.npy", 1, "Cannot write"),
+        ("svd x.npy -k 7", 2, "only 6 singular values"),
+        ("sketch x.npy -o x.sketch", 2, "--size"),
+        ("select x.npy --size 5 -o x.mtx", 2, "are a table"),
         ("gram absent.npy", 1, "no file or folder absent.npy"),
         ("multiply x.npy x.npy", 1, "--transpose-a"),
     ],
@@ -88,6 +91,64 @@ def test_a_mistake_gets_a_message_and_a_status_before_any_job(sc, run, x, line, 
     with jobs_run(sc) as ran:
         assert message in run(line, status)
     assert not ran
+
+
+@pytest.mark.parametrize(
+    ("command", "name"), [("covariance",) * 2, ("correlation",) * 2, ("cosine", "cosine_similarity")]
+)
+def test_column_statistics(run, x, command, name):
+    assert run(f"{command} x.npy --method hybrid --samples 200 --seed 1 --check -o c.npy --json")["within_bound"]
+    assert_close(np.load("c.npy"), getattr(sparkmm, name)(x, method="hybrid", samples=200, rng=1))
+    assert run(f"{command} x.npy --dry-run --json")["plan"]["shape"] == [6, 6]
+
+
+def test_an_undefined_correlation_is_null_in_json(run):
+    np.save("c.npy", [[1, 2], [3, 2]])
+    assert run("correlation c.npy --json")["values"] == [[1, None], [None, None]]
+
+
+def test_svd_and_pca_write_a_folder_of_factors(run, x):
+    facts = run("svd x.npy -k 2 -o out --json")
+    U, s, Vt = (sparkmm.read(f"out/{name}.parquet").to_numpy() for name in ("U", "s", "Vt"))
+    assert distance(x, U * s.T @ Vt) == pytest.approx(facts["residual"])
+    assert "--overwrite" in run("pca x.npy -k 2 -o out", 1)
+    lines = run("pca x.npy -k 2 --method constant --samples 300,200 --check -o out --output-format npy --overwrite")
+    assert [line.split()[0] for line in lines.splitlines()][1:-2] == [
+        "method",
+        "values",
+        "explains",
+        "residual",
+        "bound",
+    ]
+    assert_close(np.load("out/scores.npy"), (x - np.load("out/mean.npy").T) @ np.load("out/Vt.npy").T)
+    Path("out/notes.txt").touch()
+    assert "holds other files" in run("svd x.npy -k 2 -o out --overwrite", 1)
+
+
+def test_sketches_made_by_separate_runs_add_and_multiply(run, x):
+    np.save("top.npy", x[:700])
+    np.save("rest.npy", x[700:])
+    run("sketch top.npy --size 500 --seed 3 -o top.sketch")
+    run("sketch rest.npy --offset 700 --add top.sketch -o all.sketch")
+    run("sketch x.npy --size 500 --seed 4 -o other.sketch")
+    assert_close(run("gram all.sketch --json")["values"], sparkmm.gram(x, method="countsketch", samples=500, rng=3))
+    assert "different seeds" in run("multiply all.sketch other.sketch --transpose-a", 1)
+
+
+def test_select_and_norm(run, x):
+    run("select x.npy --size 50 --seed 1 -o drawn.csv")
+    rows, columns, values, chances = np.loadtxt("drawn.csv", delimiter=",", skiprows=1).T
+    assert np.array_equal(values, x[rows.astype(int), columns.astype(int)])
+    assert_close(chances, values**2 / run("norm x.npy --json")["norm"] ** 2)
+    assert run("select x.npy --size 50 --seed 1 --transpose --json")["total_weight"] == pytest.approx(np.sum(x**2))
+    assert run("norm x.npy --ord 2 --json")["norm"] == pytest.approx(np.linalg.norm(x, 2))
+
+
+def test_every_command_that_takes_a_matrix_has_a_job():
+    for command in commands._COMMANDS:
+        (job,) = ROOT.glob(f"jobs/{command}*.py")
+        assert f'main(["{command}", ' in job.read_text()
+        assert job.stem not in sys.stdlib_module_names
 
 
 def test_the_gram_matrix_of_glove(run, shared):

@@ -8,7 +8,7 @@ from typing import Any
 
 import sparkmm
 from sparkmm import request
-from sparkmm.maths import sampling
+from sparkmm.maths import sampling, sketches
 
 
 def _shape(value: str) -> tuple[int, int]:
@@ -26,8 +26,19 @@ def _repetitions(value: str) -> int | str:
     return int(value) if re.fullmatch(r"-?\d+", value) else value
 
 
+def _samples(value: str) -> int | tuple[int, int]:
+    found = re.fullmatch(r"(-?\d+)(?:[x,](\d+))?", value)
+    if found is None:
+        raise argparse.ArgumentTypeError(f"{value!r} is not a number, or a pair such as 2000,500")
+    return int(found[1]) if found[2] is None else (int(found[1]), int(found[2]))
+
+
+def _order(value: str) -> int | str:
+    return 2 if value == "2" else value
+
+
 READER_FLAGS: dict[str, dict[str, Any]] = {
-    "format": {"help": "parquet, csv, tsv, mtx, libsvm, npy, npz or store (default: recognised)"},
+    "format": {"help": "parquet, csv, tsv, mtx, libsvm, npy, npz, store or sketch (default: recognised)"},
     "layout": {"choices": ("grid", "entries"), "help": "whether each line of a table is a matrix row, or one entry"},
     "row": {"metavar": "NAME", "help": "the column of row ids: a name, or a position from 0"},
     "column": {"metavar": "NAME", "help": "the column of column ids, in a table of entries"},
@@ -54,7 +65,30 @@ def _add_reading(command: argparse.ArgumentParser, two: bool) -> None:
         flag = "--" + name.replace("_", "-")
         group.add_argument(flag, **settings)
         for side in "ab" if two else "":
-            group.add_argument(f"{flag}-{side}", **settings | {"help": argparse.SUPPRESS})
+            group.add_argument(f"{flag}-{side}", **settings).help = argparse.SUPPRESS
+
+
+def _add_result(command: argparse.ArgumentParser, where: str, required: bool = False) -> Any:
+    group = command.add_argument_group("result")
+    group.add_argument("--seed", type=int, metavar="S", help="repeat an earlier run")
+    group.add_argument("-o", "--output", metavar="OUT", required=required, help=where)
+    group.add_argument("--overwrite", action="store_true", help="replace OUT if it exists")
+    return group
+
+
+def _add_decomposition(command: argparse.ArgumentParser) -> None:
+    command.add_argument("-k", type=int, required=True, metavar="K", help="the rank")
+    group = command.add_argument_group("accuracy")
+    group.add_argument("--method", choices=request.SVD_METHODS, default="auto", help="default: the quickest to --rtol")
+    group.add_argument("--rtol", type=float, metavar="R", help="residual above the best, as a share (default: 0.01)")
+    group.add_argument("--eps", type=float, metavar="E", help="squared residual above the best, as a share of |A|^2")
+    group.add_argument("--samples", type=_samples, metavar="C", help="draws; for constant, also a pair C,W")
+    group.add_argument("--delta", type=float, default=0.01, metavar="D", help="chance of missing (default: 0.01)")
+    group.add_argument("--ord", type=_order, choices=("fro", 2), default="fro", help="the norm that --eps is in")
+    group = _add_result(command, "a folder for the factors")
+    formats = ("parquet", "npy", "npz", "mtx", "csv", "tsv")
+    group.add_argument("--output-format", choices=formats, default="parquet", help="of each factor (default: parquet)")
+    group.add_argument("--check", action="store_true", help="find the residual, where that takes another pass")
 
 
 def _add_product(command: argparse.ArgumentParser) -> None:
@@ -69,18 +103,15 @@ def _add_product(command: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--repetitions", type=_repetitions, default=1, metavar="T", help="estimates to vote among, or auto"
     )
-    group.add_argument("--seed", type=int, metavar="S", help="repeat an earlier run")
-    group = command.add_argument_group("result")
-    group.add_argument("-o", "--output", metavar="OUT", help="where: .parquet, .npy, .npz, .mtx, .csv or .tsv")
+    group = _add_result(command, "where: .parquet, .npy, .npz, .mtx, .csv or .tsv")
     group.add_argument("--top-k", type=int, metavar="K", help="keep each row's K largest entries (exact by default)")
     group.add_argument("--no-diagonal", action="store_true", help="with --top-k, pass over a row's own column")
-    group.add_argument("--overwrite", action="store_true", help="replace OUT if it exists")
     group.add_argument("--check", action="store_true", help="also compute the exact product, and show the true error")
     group.add_argument("--dry-run", action="store_true", help="say what would run and why, and stop")
 
 
 def parser() -> argparse.ArgumentParser:
-    top = argparse.ArgumentParser(prog="sparkmm", description="Multiply large matrices on Spark by sampling.")
+    top = argparse.ArgumentParser(prog="sparkmm", description="Multiply and decompose large matrices on Spark.")
     top.add_argument("--version", action="version", version=f"sparkmm {sparkmm.__version__}")
     subcommands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
@@ -90,6 +121,8 @@ def parser() -> argparse.ArgumentParser:
             command.add_argument(operand, help="a file, folder, glob or store")
         command.add_argument("--json", action="store_true", help="report as JSON")
         command.add_argument("--master", metavar="URL", help="the Spark master (default: this machine)")
+        if not two:
+            command.add_argument("--transpose", action="store_true", help="use A's transpose")
         _add_reading(command, two)
         return command
 
@@ -98,6 +131,24 @@ def parser() -> argparse.ArgumentParser:
     command.add_argument("--transpose-b", action="store_true", help="use B's transpose")
     _add_product(command)
     _add_product(add("gram", "the inner products of A's columns"))
+    command = add("covariance", "the covariance of A's columns")
+    command.add_argument("--ddof", type=int, default=1, metavar="N", help="divide by the rows less N (default: 1)")
+    _add_product(command)
+    _add_product(add("correlation", "the correlation of A's columns"))
+    _add_product(add("cosine", "the cosine similarity of A's columns"))
+    _add_decomposition(add("svd", "the largest singular values of A, and their vectors"))
+    _add_decomposition(add("pca", "the principal components of A's rows"))
+    command = add("norm", "the Frobenius or spectral norm of A")
+    command.add_argument("--ord", type=_order, choices=("fro", 2), default="fro", help="2 is the spectral norm")
+    command = add("sketch", "a sketch of A's rows, to add to and multiply with others")
+    command.add_argument("--size", type=int, metavar="C", help="the sketch's rows")
+    command.add_argument("--kind", choices=sketches.KINDS, help="default: countsketch")
+    command.add_argument("--offset", type=int, default=0, metavar="N", help="the index of A's first row in the whole")
+    command.add_argument("--add", metavar="SKETCH", help="an earlier sketch to add to, which gives size, kind and seed")
+    _add_result(command, "where: .sketch, or a matrix format for the values alone", required=True)
+    command = add("select", "entries of A, drawn in proportion to their squares")
+    command.add_argument("--size", type=int, required=True, metavar="C", help="how many to draw")
+    _add_result(command, "where: .parquet, .csv or .tsv")
     add("info", "how A is understood, and how skewed its norms are")
     command = add("prepare", "write A as an indexed store, for fast queries")
     command.add_argument("-o", "--output", required=True, metavar="STORE", help="the store's folder")

@@ -1,20 +1,18 @@
-"""What each command does."""
+"""Run a command. Those that give a product are in `products`."""
 
 from __future__ import annotations
 
-import dataclasses
 import time
 from argparse import Namespace
 from collections.abc import Callable
-from typing import Any
 
 import sparkmm
 from sparkmm import request, text
-from sparkmm.cli.arguments import READER_FLAGS
+from sparkmm.cli import operands, products
 from sparkmm.cli.report import Report
-from sparkmm.engine import folding, normpass, session, skew
-from sparkmm.errors import UsageError
-from sparkmm.matrices import Matrix
+from sparkmm.engine import folding, session, skew
+from sparkmm.errors import DataError, UsageError
+from sparkmm.sketches import Sketch
 
 
 def run(given: Namespace) -> Report:
@@ -27,85 +25,92 @@ def run(given: Namespace) -> Report:
     return report
 
 
-def _reader_options(given: Namespace, side: str = "") -> dict[str, Any]:
-    options = {}
-    for name in READER_FLAGS:
-        own = getattr(given, f"{name}_{side}", None)
-        options[name] = getattr(given, name) if own is None else own
-    return {name: value for name, value in options.items() if value is not None}
+def _decompose(given: Namespace, report: Report) -> None:
+    from sparkmm.io import bundles
 
-
-def _read(path: str, options: dict[str, Any], report: Report) -> Matrix:
-    A = sparkmm.read(path, **options)
-    report.input(path, A)
-    return A
-
-
-def _accuracy(given: Namespace) -> dict[str, Any]:
-    """The product's options. They and the output are checked before anything is read."""
-    from sparkmm.io import writing
-
-    names = ("rtol", "eps", "samples", "delta", "method", "probabilities", "repetitions")
-    options = {name: getattr(given, name) for name in names} | {"rng": given.seed}
-    request.parse(**options)
-    if given.top_k is not None:
-        request.whole_number("--top-k", given.top_k)
-        # An error of 1% overall can empty a light row, or reorder it.
-        asked = given.rtol, given.eps, given.samples, given.method, given.probabilities, given.repetitions
-        if asked == (None, None, None, "auto", "optimal", 1):
-            options["method"] = "exact"
-    elif given.no_diagonal:
-        raise UsageError("--no-diagonal goes with --top-k.")
+    options = {name: getattr(given, name) for name in ("method", "rtol", "eps", "samples", "delta", "ord")}
+    request.parse_rank(given.k, **options, rng=given.seed)
     if given.output is not None:
-        writing.check(given.output, None, given.overwrite)
-    return options
-
-
-def _product(A: Matrix, B: Matrix, options: dict[str, Any], given: Namespace, report: Report) -> None:
-    if given.dry_run:
-        plan = sparkmm.plan(A, B, **options)
-        report.lines += str(plan).splitlines()
-        report.facts["plan"] = dataclasses.asdict(plan)
+        bundles.check(given.output, given.overwrite)
+    decompose = sparkmm.svd if given.command == "svd" else sparkmm.pca
+    found = decompose(operands.read(given, report), given.k, **options, rng=given.seed)
+    report.decomposition(found, given.check)
+    if given.output is None:
+        report.say("result", "not kept; keep it with -o", output=None)
         return
-    P = sparkmm.multiply(A, B, **options)
-    report.product(P)
-    if given.check:
-        report.check(P, P.check())
-    result = P if given.top_k is None else P._largest(given.top_k, not given.no_diagonal)
-    if given.output is not None:
-        result.write(given.output, overwrite=given.overwrite)
-        report.written(result, given.output)
+    found.write(given.output, format=given.output_format, overwrite=given.overwrite)
+    names = ", ".join(f"{name}.{given.output_format}" for name in found._PARTS)
+    report.say("wrote", f"{given.output}: {names}", output=given.output)
+
+
+def _norm(given: Namespace, report: Report) -> None:
+    value = sparkmm.norm(operands.read(given, report), given.ord)
+    report.say("norm", f"{value:.8g} ({'Frobenius' if given.ord == 'fro' else 'spectral'})", norm=value, ord=given.ord)
+
+
+def _sketch(given: Namespace, report: Report) -> None:
+    from sparkmm.io import atomic, sketch_files, writing
+
+    if sketch_files.is_named(given.output, None):
+        atomic.check(given.output, given.overwrite)
     else:
-        normpass.frobenius(result._view.source)  # a distributed result is lazy, and the run should meet its faults
-        report.unwritten(result)
+        writing.check(given.output, None, given.overwrite)
+    settings = {"size": given.size, "kind": given.kind, "rng": given.seed}
+    earlier = None if given.add is None else sparkmm.read(given.add)
+    if earlier is not None:
+        if not isinstance(earlier, Sketch):
+            raise DataError(f"{given.add} is not a sketch, so nothing can be added to it.")
+        for name, known in {"size": earlier.size, "kind": earlier.kind, "rng": earlier.seed}.items():
+            if settings[name] not in (None, known):
+                raise UsageError(f"{given.add} has the {name.replace('rng', 'seed')} {known}. Leave that flag out.")
+            settings[name] = known
+    if settings["size"] is None:
+        raise UsageError("Give --size, or --add with an earlier sketch.")
+    settings["kind"] = settings["kind"] or "countsketch"
+    S = sparkmm.sketch(operands.read(given, report), **settings, offset=given.offset)
+    S = S if earlier is None else earlier + S
+    line = f"{S.kind}: {text.count(S.size, 'row')}, 1 pass, seed {S.seed}"
+    report.say("method", line, kind=S.kind, size=S.size, seed=S.seed)
+    S.write(given.output, overwrite=given.overwrite)
+    report.written(S, given.output)
 
 
-def _multiply(given: Namespace, report: Report) -> None:
-    options, readers = _accuracy(given), [_reader_options(given, side) for side in "ab"]
-    A = _read(given.A, readers[0], report)
-    B = A if (given.B, readers[1]) == (given.A, readers[0]) else _read(given.B, readers[1], report)
-    _product(A.T if given.transpose_a else A, B.T if given.transpose_b else B, options, given, report)
+def _select(given: Namespace, report: Report) -> None:
+    from sparkmm.io import bundles
 
-
-def _gram(given: Namespace, report: Report) -> None:
-    options = _accuracy(given)
-    A = _read(given.A, _reader_options(given), report)
-    _product(A.T, A, options, given, report)
+    if given.output is not None:
+        bundles.check_draws(given.output, given.overwrite)
+    sample = sparkmm.select(operands.read(given, report), given.size, rng=given.seed)
+    line = f"select: {text.count(len(sample), 'entry', 'entries')} by squared value, 1 pass, seed {sample.seed}"
+    report.say("method", line, seed=sample.seed, total_weight=sample.total_weight)
+    if given.output is None:
+        report.draws(sample)
+        return
+    bundles.write_draws(sample.items, sample.probabilities, given.output, given.overwrite)
+    report.say("wrote", f"{given.output}: row, column, value and probability", output=given.output)
 
 
 def _info(given: Namespace, report: Report) -> None:
-    A = _read(given.A, _reader_options(given), report)
+    A = operands.read(given, report)
     report.contents(A, folding.census(A._view.source).entries, skew.of_rows(A._view))
 
 
 def _prepare(given: Namespace, report: Report) -> None:
-    A = _read(given.A, _reader_options(given), report)
+    A = operands.read(given, report)
     report.written(sparkmm.prepare(A, given.output, append=given.append, overwrite=given.overwrite), given.output)
 
 
 _COMMANDS: dict[str, Callable[[Namespace, Report], None]] = {
-    "multiply": _multiply,
-    "gram": _gram,
+    "multiply": products.multiply,
+    "gram": products.gram,
+    "covariance": products.statistic,
+    "correlation": products.statistic,
+    "cosine": products.statistic,
+    "svd": _decompose,
+    "pca": _decompose,
+    "norm": _norm,
+    "sketch": _sketch,
+    "select": _select,
     "info": _info,
     "prepare": _prepare,
 }

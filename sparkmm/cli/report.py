@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,8 +12,10 @@ import numpy as np
 
 from sparkmm import text
 from sparkmm.engine.skew import Skew
+from sparkmm.factorisations import PCA, SVD
 from sparkmm.matrices import Matrix, MatrixLike
 from sparkmm.results import Check, Product
+from sparkmm.selection import Sample
 
 _ROUNDING = 1e-12
 
@@ -103,6 +106,30 @@ class Report:
             within_bound=within,
         )
 
+    def decomposition(self, found: SVD, check: bool) -> None:
+        did = [f"rank {len(found.s)}", text.count(found.passes, "pass", "passes")]
+        did += [text.count(found.samples, "sample")] if found.samples else []
+        did += [] if found.method == "exact" else [f"seed {found.seed}"]
+        facts = _of(found, ("shape", "method", "reason", "samples", "passes", "seed", "excess_bound"))
+        self.say("method", f"{found.method}: {', '.join(did)}", **facts)
+        if found.reason != "it was asked for":
+            self.say("because", found.reason)
+        self.say("values", _first(found.s, "{:.6g}".format), singular_values=found.s.tolist())
+        if isinstance(found, PCA):
+            shares = found.explained_variance_ratio
+            line = f"{text.percent(shares.sum())} of the variance: {_first(shares, text.percent)}"
+            variances = found.explained_variance.tolist()
+            self.say("explains", line, explained_variance=variances, explained_variance_ratio=shares.tolist())
+        if check or found._found.residual is not None:
+            line = f"{found.residual:.6g}, which is {text.percent(found.relative_residual)} of the matrix"
+            self.say("residual", line, **_of(found, ("residual", "relative_residual")))
+        self.say("bound", found._verdict())
+
+    def draws(self, sample: Sample) -> None:
+        self.facts |= {"entries": sample.items, "probabilities": sample.probabilities.tolist()}
+        self.say("result", "row, column and value; keep them all with -o", output=None)
+        self.lines += [f"{'':<10}{row!r}, {column!r}, {value:.6g}" for row, column, value in sample[:10]]
+
     def written(self, A: MatrixLike, path: str) -> None:
         self.say("wrote", f"{path}: {_kind(A)}", output=path)
 
@@ -111,10 +138,14 @@ class Report:
         self.say("result", f"{_kind(A)}; keep it with -o", output=None)
         if max(A.shape) <= 12:
             values = A.to_numpy()
-            self.facts["values"] = values.tolist()
+            self.facts["values"] = np.where(np.isnan(values), None, values).tolist()  # type: ignore[call-overload]
             labelled = A.row_labels is not None or A.column_labels is not None
             shown = A.to_pandas().to_string() if labelled else np.array2string(values, 140, 6)
             self.lines += [" " * 10 + line for line in shown.splitlines()]
+
+
+def _first(values: Any, show: Callable[[float], str]) -> str:
+    return ", ".join(map(show, values[:8])) + (", ..." if len(values) > 8 else "")
 
 
 def _of(thing: object, names: tuple[str, ...]) -> dict[str, Any]:

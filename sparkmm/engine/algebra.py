@@ -13,6 +13,8 @@ from sparkmm.engine.local import Local
 from sparkmm.engine.source import Source, View, packing_of
 from sparkmm.maths import blocks, kernels, ranking, streams
 from sparkmm.maths.blocks import Block, Data, Floats, Ints
+from sparkmm.maths.moments import Centring
+from sparkmm.maths.subspace import Sweep
 
 if TYPE_CHECKING:
     from pyspark import RDD
@@ -89,6 +91,22 @@ def gram_times(source: Source, thin: Floats, scale: float = 1.0) -> Floats:
         return total / scale
 
     return folding.fold(source, add_up, np.add, thin, nbytes=thin.nbytes, what="iterating")
+
+
+def sweep(source: Source, basis: Floats, scale: float, implicit: Centring | None) -> Sweep:
+    """One pass of subspace iteration on ``source / scale``, less the remainder that ``implicit`` left in it."""
+
+    def add_up(part: Iterator[Block], basis: Floats, implicit: Centring | None) -> Sweep:
+        pieces = (piece for block in part for piece in blocks.split(block))
+        batches = ((piece.data, None if implicit is None else implicit.weights(piece.index)) for piece in pieces)
+        return Sweep.of(batches, basis, scale, None if implicit is None else implicit.remainder)
+
+    return folding.fold(source, add_up, Sweep.merge, basis, implicit, nbytes=2 * basis.nbytes, what="iterating")
+
+
+def held(block: Block) -> View:
+    """All the rows of a small matrix, on the driver."""
+    return View(Local(block, len(block), near=True))
 
 
 def spectral_norm(source: Source) -> float:

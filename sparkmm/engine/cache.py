@@ -50,6 +50,14 @@ def _contents(partition: Iterable[Block], most_runs: int) -> _Contents:
     return _Contents(total, signature, np.concatenate(found) if seen <= most_runs else None)
 
 
+def filtered(rdd: RDD[Block], wanted: Ints | None) -> RDD[Block]:
+    """The broadcast filter."""
+    if wanted is None:
+        return rdd
+    shared = leases.share(wanted)
+    return rdd.map(lambda block: block.keep(shared.value)).filter(len)  # type: ignore[arg-type]
+
+
 class Cache:
     """Filled at once. It keeps its lineage, so Spark rebuilds what a lost executor held."""
 
@@ -103,12 +111,9 @@ class Cache:
 
     def rdd(self, tasks: int | None, wanted: Ints | None) -> RDD[Block]:
         java = self._partitions(tasks)
-        if wanted is None:
-            return self._blocks(java)
-        if self.slices and 0 < len(wanted) <= min(_MOST_SLICED_ROWS, self.census.rows // 4):
+        if wanted is not None and self.slices and 0 < len(wanted) <= min(_MOST_SLICED_ROWS, self.census.rows // 4):
             return self._sliced(java, wanted)
-        shared = leases.share(wanted)
-        return self._blocks(java).map(lambda block: block.keep(shared.value)).filter(len)  # type: ignore[arg-type]
+        return filtered(self._blocks(java), wanted)
 
     def zip(self, other: Cache, tasks: int | None) -> RDD[tuple[Block, Block]]:
         """Pair the blocks of two caches with the same `signature`."""

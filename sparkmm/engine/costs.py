@@ -18,6 +18,7 @@ JOB = 0.15  # seconds to run an empty job
 CACHE_PACE = 0.55
 SHUFFLE_PACE = 5.0
 DRIVER_PACE = 6.0  # pickled, through the JVM, to one process
+_TRANSFORM_PACE = 0.5
 _TYPICAL_RANK = 32
 
 
@@ -48,8 +49,10 @@ def _cores(a: View, b: View) -> int:
 def _scan(source: Source) -> Cost:
     if source.near:
         return Cost(0, source.nbytes, 0, source.nbytes * 1e-10)
-    pace = source.pace if source.cache is None else CACHE_PACE
-    return Cost(0, source.nbytes, 0, JOB + source.nbytes * pace * 1e-9 / cluster.resources().cores)
+    holder = source.holder
+    work = holder.nbytes * (holder.pace if holder.cache is None else CACHE_PACE)
+    work += 0 if holder is source else source.nbytes * _TRANSFORM_PACE
+    return Cost(0, holder.nbytes, 0, JOB + work * 1e-9 / cluster.resources().cores)
 
 
 def _pass(a: View, b: View) -> Cost:
@@ -63,7 +66,7 @@ def _fetch(view: View, rows: float) -> Cost:
         return _scan(source)
     if source.direct:
         return Cost(0, nbytes, 0, nbytes * 1e-9 + 2e-5 * min(rows, 1000))
-    if source.cache is not None and source.cache.slices:
+    if (cache := source.holder.cache) is not None and cache.slices:
         sliced = Cost(0, nbytes, 0, 2 * JOB + nbytes * 3e-9 / cluster.resources().cores)
         return min(sliced, _scan(source), key=lambda cost: cost.seconds)
     return _scan(source)
@@ -106,6 +109,21 @@ def exact(a: View, b: View) -> Cost:
     if route in ("panels", "transpose and sum") or (route == "sum" and Pairs(a.source, b.source).route == "shuffle"):
         cost += _shuffle(a, b, cost.bytes * (8 if route == "panels" else 1))
     return cost
+
+
+def sweep(source: Source, vectors: int) -> Cost:
+    """A pass that multiplies by a thin matrix and back."""
+    view, flops = View(source), 4.0 * vectors * products.entries(View(source))
+    effort = 1.5 * flops * (kernels.SPARSE_PENALTY / 10 if source.is_sparse else 1) + 8.0 * source.stored * vectors**2
+    return _pass(view, view) + Cost(0, 0, flops, effort / FLOPS / _cores(view, view))
+
+
+def one_pass(a: View, b: View, method: str, rows: int) -> Cost:
+    """Selecting ``rows`` terms, or sketching into that many, and multiplying them on the driver."""
+    each = {"select": 2, "countsketch": 2, "gaussian": 2 * rows}[method]
+    flops = each * sum(products.entries(View(source)) for source in _sources(a, b))
+    reading = _pass(a, b) + Cost(0, 0, flops, flops / FLOPS / _cores(a, b))
+    return reading + _arithmetic(a, b, rows, machine.cores())
 
 
 def pilot(a: View, b: View) -> Cost:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sparkmm.engine import folding, normpass
+from sparkmm.engine.cache import filtered
 from sparkmm.engine.local import Local
-from sparkmm.engine.source import Derived, Source, View, filtered, packing_of
+from sparkmm.engine.source import Derived, Source, View, packing_of
 from sparkmm.maths import blocks, deflation, kernels, norms
 from sparkmm.maths.blocks import Block, Floats, Ints
 
@@ -79,6 +81,34 @@ def scaled(view: View, factors: Floats) -> View:
     return View(result, view.transposed)
 
 
+def weighted(view: View, ids: Ints, factors: Floats, to_driver: bool) -> View:
+    """The terms ``ids`` times their factors. Unless ``to_driver``, nothing is read or held: each pass fetches them."""
+    if to_driver:
+        return scaled(terms(view, ids, None, True), factors)
+    source = view.source
+    if not source.near:
+        return scaled(terms(view, ids, None, False), factors)
+    return View(_Refetched(view, ids, factors), view.transposed)
+
+
+class _Refetched(Source):
+    """`weighted` terms of a source on the driver."""
+
+    near = True
+
+    def __init__(self, view: View, ids: Ints, factors: Floats) -> None:
+        self._view, self._ids, self._factors, source = view, ids, factors, view.source
+        count, width = (source.count, len(ids)) if view.transposed else (len(ids), source.width)
+        super().__init__(count, packing_of(width, source.is_sparse), nbytes=2 * source.nbytes, pace=source.pace)
+
+    @property
+    def direct(self) -> bool:
+        return True
+
+    def read(self, wanted: Ints | None = None) -> Iterator[Block]:
+        return folding.each_block(weighted(self._view, self._ids, self._factors, True).source, wanted)
+
+
 def extended(view: View, extra: Floats) -> View:
     """A dense view held by terms, with the rows of ``extra`` as further terms."""
     source = view.source
@@ -101,10 +131,7 @@ def stretched(view: View, shape: tuple[int, int]) -> View:
     count, width = shape[::-1] if view.transposed else shape
 
     def widen(block: Block) -> list[Block]:
-        data = block.data
-        if block.is_sparse:
-            return [Block(block.index, blocks.csr(data.data, data.indices, data.indptr, width))]
-        return [Block(block.index, kernels.columns_at(data, np.arange(width)))]
+        return [Block(block.index, kernels.widened(block.data, width))]
 
     packing = packing_of(width, source.is_sparse, source.packing.dtype)
     return View(folding.mapped(source, widen, packing=packing, nbytes=source.nbytes, count=count), view.transposed)

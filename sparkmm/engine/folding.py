@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 from sparkmm import text
 from sparkmm.engine import jobs, leases, limits
+from sparkmm.engine.cache import filtered
 from sparkmm.engine.local import Local
 from sparkmm.engine.packing import Packing
-from sparkmm.engine.source import Derived, Source, filtered, nothing, tasks_for
+from sparkmm.engine.source import Derived, Source, nothing, tasks_for
 from sparkmm.errors import TooLargeError
 from sparkmm.maths import blocks
 from sparkmm.maths.blocks import Block, Ints

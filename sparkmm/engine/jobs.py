@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import re
 import uuid
-from collections import Counter
+import weakref
 from collections.abc import Iterator
 from contextvars import ContextVar
 from typing import TYPE_CHECKING
@@ -17,7 +17,9 @@ from sparkmm.errors import SparkError, SparkMMError
 if TYPE_CHECKING:
     from pyspark import SparkContext
 
-_reads: ContextVar[Counter[int] | None] = ContextVar("sparkmm_reads", default=None)
+    from sparkmm.engine.source import Source
+
+_reads: ContextVar[Reads | None] = ContextVar("sparkmm_reads", default=None)
 
 
 @contextlib.contextmanager
@@ -73,10 +75,22 @@ def explain(trace: str, what: str) -> SparkMMError:
     return SparkError(f"Spark failed while {what}: {reason[:600]}")
 
 
+class Reads:
+    """How often each source has been read."""
+
+    def __init__(self) -> None:
+        self.counts: weakref.WeakKeyDictionary[Source, int] = weakref.WeakKeyDictionary()
+
+    def of(self, source: Source) -> int:
+        """A copy held the other way round stands in for its source, after the one read that made it."""
+        flipped = source.kept().get("flipped")
+        own = self.counts.get(source, 0)
+        return own if flipped is None or flipped not in self.counts else max(own - 1, 0) + self.counts[flipped]
+
+
 @contextlib.contextmanager
-def counting_reads() -> Iterator[Counter[int]]:
-    """Count, by ``id``, how often each source is read inside the block."""
-    reads: Counter[int] = Counter()
+def counting_reads() -> Iterator[Reads]:
+    reads = Reads()
     token = _reads.set(reads)
     try:
         yield reads
@@ -84,7 +98,7 @@ def counting_reads() -> Iterator[Counter[int]]:
         _reads.reset(token)
 
 
-def record_read(source: object) -> None:
+def record_read(source: Source) -> None:
     reads = _reads.get()
     if reads is not None:
-        reads[id(source)] += 1
+        reads.counts[source] = reads.counts.get(source, 0) + 1

@@ -50,3 +50,8 @@ def result_bytes() -> int:
 def partial_bytes() -> int:
     """The largest result that is summed as one piece. A larger one stays distributed."""
     return min(result_bytes(), driver_bytes() // 4, 2**30)
+
+
+def summary_bytes(near: bool) -> int:
+    """The most that one pass may gather into a sum, a sketch or a reservoir."""
+    return driver_bytes() // 4 if near else partial_bytes()

@@ -13,9 +13,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sparkmm.engine import leases, limits, session
+from sparkmm.engine.cache import filtered
 from sparkmm.engine.packing import Packing
 from sparkmm.engine.ranged import read_in_tasks, scatter
-from sparkmm.engine.source import Reader, Source, filtered, packing_of, tasks_for
+from sparkmm.engine.source import Reader, Source, packing_of, tasks_for
 from sparkmm.maths import blocks
 from sparkmm.maths.blocks import Block, Floats, Ints
 from sparkmm.maths.census import Census

@@ -12,9 +12,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sparkmm.engine import folding, jobs, leases, limits, shuffle
+from sparkmm.engine.cache import filtered
 from sparkmm.engine.local import Local
 from sparkmm.engine.pairing import Pair, Pairs
-from sparkmm.engine.source import Derived, Source, View, filtered, nothing, packing_of, remember, tasks_for
+from sparkmm.engine.source import Derived, Source, View, nothing, packing_of, remember, tasks_for
 from sparkmm.maths import blocks, deflation, kernels, norms, weights
 from sparkmm.maths.blocks import Block, Floats, Ints
 from sparkmm.maths.deflation import Deflation

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sparkmm.engine import cluster, folding, jobs, leases, session
+from sparkmm.engine.cache import filtered
 from sparkmm.engine.local import Local
 from sparkmm.engine.packing import Packing
 from sparkmm.engine.ranged import scatter, spans
-from sparkmm.engine.source import Derived, Source, fewer, filtered, nothing, packing_of, tasks_for
+from sparkmm.engine.source import Derived, Source, fewer, nothing, packing_of, tasks_for
 from sparkmm.errors import DataError, SparkError
 from sparkmm.maths import blocks
 from sparkmm.maths.blocks import Block, Ints

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 import numpy as np
 
 from sparkmm.engine import cluster, jobs, leases, session
-from sparkmm.engine.cache import Cache
+from sparkmm.engine.cache import Cache, filtered
 from sparkmm.engine.packing import Packing
 from sparkmm.maths import blocks
 from sparkmm.maths.blocks import Block, Floats, Ints
@@ -48,10 +48,12 @@ class Source:
     pace : core-seconds to bring a gigabyte into a task
     near : small and in reach, so passes run on the driver
     reader : set when rows can be read by index range, in order
+    undefined : set when it holds NaN, to the reason why it cannot be an operand
     """
 
     near = False
     reader: Reader | None = None
+    undefined: str | None = None
 
     def __init__(self, count: int, packing: Packing, *, nbytes: float, pace: float, stored: int | None = None):
         self.count = count
@@ -98,6 +100,11 @@ class Source:
     def cache(self) -> Cache | None:
         cache = self._cache
         return cache if cache is not None and cache.alive else None
+
+    @property
+    def holder(self) -> Source:
+        """The source whose storage a pass over this one reads."""
+        return self
 
     def persist(self) -> None:
         with self.lock:
@@ -147,14 +154,6 @@ def tasks_for(nbytes: float, most_each: float = 2**32) -> int:
 
 def cache_partitions(nbytes: float) -> int:
     return tasks_for(nbytes, 2**27)
-
-
-def filtered(rdd: RDD[Block], wanted: Ints | None) -> RDD[Block]:
-    """The broadcast filter."""
-    if wanted is None:
-        return rdd
-    shared = leases.share(wanted)
-    return rdd.map(lambda block: block.keep(shared.value)).filter(len)  # type: ignore[arg-type]
 
 
 class Derived(Source):

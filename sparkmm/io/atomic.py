@@ -14,11 +14,15 @@ from pyarrow import fs as arrow_fs
 from sparkmm.errors import DataError
 from sparkmm.io import files
 
+PARQUET_PARTS = ("_SUCCESS", "part-")
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 
 
-def check(location: str, overwrite: bool, is_parquet: bool) -> None:
-    """Refuse now, before the work, an output that could not be put in place after it."""
+def check(location: str, overwrite: bool, ours: tuple[str, ...] = ()) -> None:
+    """Refuse now, before the work, an output that could not be put in place after it.
+
+    A folder is replaced only if all its files have names that begin with one of ``ours``.
+    """
     system, path = files.resolve(location)
     with files.reporting(f"Cannot write {location}"):
         info = system.get_file_info(path)
@@ -31,7 +35,7 @@ def check(location: str, overwrite: bool, is_parquet: bool) -> None:
         inside = [] if info.is_file else system.get_file_info(arrow_fs.FileSelector(path, recursive=True))
     for item in inside:
         name = item.base_name.removeprefix(".")
-        if item.is_file and not (is_parquet and name.startswith(("_SUCCESS", "part-"))):
+        if item.is_file and not name.startswith(ours):
             raise DataError(
                 f"{location} is a folder that holds other files, such as {item.base_name}, so it is left alone."
             )
@@ -46,9 +50,9 @@ def _check_parent(path: str, location: str) -> None:
 
 
 @contextlib.contextmanager
-def replacing(location: str, overwrite: bool, is_parquet: bool) -> Iterator[tuple[Any, str]]:
+def replacing(location: str, overwrite: bool, ours: tuple[str, ...] = ()) -> Iterator[tuple[Any, str]]:
     """A hidden path beside ``location`` to write a file or folder at. It is moved there on success."""
-    check(location, overwrite, is_parquet)
+    check(location, overwrite, ours)
     system, path = files.resolve(location)
     path = os.path.realpath(path) if files.is_local(system) else path
     parent, _, name = path.rpartition("/")
@@ -57,7 +61,7 @@ def replacing(location: str, overwrite: bool, is_parquet: bool) -> Iterator[tupl
         with files.reporting(f"Cannot write {location}"):
             system.create_dir(parent or "/")
             yield system, draft
-            check(location, overwrite, is_parquet)
+            check(location, overwrite, ours)
             _move(system, draft, path)
     finally:
         with contextlib.suppress(OSError):

@@ -8,14 +8,14 @@ import re
 from sparkmm import request
 from sparkmm.engine import parts, spark_files
 from sparkmm.errors import DataError
-from sparkmm.io import compression, files, layouts, npy, npz, parquet, store
+from sparkmm.io import compression, files, layouts, npy, npz, parquet, sketch_files, store
 from sparkmm.io.files import File
 from sparkmm.io.options import TABLE_OPTIONS, TEXT_OPTIONS, Options
 from sparkmm.io.table import Table
 from sparkmm.io.text import delimited, libsvm, lines, matrix_market
 from sparkmm.matrices import Matrix
 
-FORMATS = ("parquet", "csv", "tsv", "mtx", "libsvm", "npy", "npz", "store")
+FORMATS = ("parquet", "csv", "tsv", "mtx", "libsvm", "npy", "npz", "store", "sketch")
 
 
 def read(location: str, format: str | None, options: Options) -> Matrix:
@@ -32,6 +32,9 @@ def read(location: str, format: str | None, options: Options) -> Matrix:
         found = files.listing_through_spark(location)
     found = [file for file in found if file.size] or found
     format = format or _recognise(found[0])
+    if format == "sketch":
+        options.allow("a sketch")
+        return sketch_files.read(found)
     if format == "parquet":
         options.allow("Parquet", *TABLE_OPTIONS)
         return layouts.read(_parquet(found, location), options)
@@ -60,8 +63,10 @@ def _parquet(found: list[File], location: str) -> Table:
 def _recognise(file: File) -> str:
     """By content. A name decides only where the content cannot."""
     packed = compression.kind(file)
+    if file.name.lower().endswith(".sketch"):
+        return "sketch"
     if packed == "zip" and any(name.endswith(".npy") for name in npz.names_in(file)):
-        return "npz"
+        return "sketch" if sketch_files.MARK in npz.names_in(file) else "npz"
     with compression.opened(file, packed) as stream:
         start = stream.read(6)
     if start.startswith(b"PAR1") and packed:

@@ -194,11 +194,15 @@ def format_of(location: str, format: str | None) -> tuple[str, str | None]:
     return ending, compression
 
 
+def _own_files(format: str) -> tuple[str, ...]:
+    return atomic.PARQUET_PARTS if format == "parquet" else ()
+
+
 def check(location: str, format: str | None, overwrite: bool) -> None:
-    atomic.check(location, overwrite, format_of(location, format)[0] == "parquet")
+    atomic.check(location, overwrite, _own_files(format_of(location, format)[0]))
 
 
 def write(A: MatrixLike, location: str, format: str | None, overwrite: bool) -> None:
     format, compression = format_of(location, format)
-    with atomic.replacing(location, overwrite, format == "parquet") as (system, draft):
+    with atomic.replacing(location, overwrite, _own_files(format)) as (system, draft):
         WRITERS[format](A, Target(system, draft, compression))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from scipy import sparse
@@ -33,7 +34,7 @@ class Sum:
         if not (a.shape[0] and all(self.shape)):
             return
         if self.is_sparse:
-            self._push(sparse_inner(a, b))
+            _push(self._pieces, sparse_inner(a, b))
             return
         if self._dense is None:
             self._dense = np.zeros(self.shape)
@@ -50,15 +51,9 @@ class Sum:
             else:
                 add_product(self._dense, left, blocks.as_float64(blocks.dense(b[low : low + step])))
 
-    def _push(self, piece: Block) -> None:
-        # Adding pieces of like size keeps the total work near-linear.
-        while self._pieces and self._pieces[-1].nbytes <= 2 * piece.nbytes:
-            piece = add(self._pieces.pop(), piece)
-        self._pieces.append(piece)
-
     def merge(self, other: Sum) -> Sum:
         for piece in other._pieces:
-            self._push(piece)
+            _push(self._pieces, piece)
         if self._dense is None:
             self._dense = other._dense
         elif other._dense is not None:
@@ -68,12 +63,23 @@ class Sum:
 
     def result(self) -> Block:
         if self.is_sparse:
-            total = blocks.empty(self.shape[1], True)
-            for piece in reversed(self._pieces):
-                total = add(total, piece)
-            return finite(total)
+            return finite(functools.reduce(add, reversed(self._pieces), blocks.empty(self.shape[1], True)))
         values = np.zeros(self.shape) if self._dense is None else np.require(self._dense, requirements="W")
         return finite(blocks.whole(mirror(values) if self.symmetric else values))
+
+
+def _push(pieces: list[Block], piece: Block) -> None:
+    # Adding pieces of like size keeps the total work near-linear.
+    while pieces and pieces[-1].nbytes <= 2 * piece.nbytes:
+        piece = add(pieces.pop(), piece)
+    pieces.append(piece)
+
+
+def added(pieces: Iterable[Block], zero: Block) -> Block:
+    held: list[Block] = []
+    for piece in pieces:
+        _push(held, piece)
+    return functools.reduce(add, reversed(held), zero)
 
 
 def mirror(square: Floats) -> Floats:
@@ -121,7 +127,7 @@ def narrowed(data: Data) -> tuple[Ints | None, Data]:
     return kept, blocks.csr(data.data, places, data.indptr, len(kept))
 
 
-def _widened(data: Data, kept: Ints | None, width: int) -> Data:
+def _spread_out(data: Data, kept: Ints | None, width: int) -> Data:
     if kept is None:
         return data
     data.sort_indices()  # SciPy adds sorted rows without a work space
@@ -132,7 +138,7 @@ def sparse_inner(a: Data, b: Data) -> Block:
     """``aᵀb`` for sparse ``a`` and ``b``."""
     rows, left = narrowed(blocks.as_float64(a))
     columns, right = narrowed(blocks.as_float64(b))
-    product = _widened(sparse.csr_array(left.T) @ right, columns, b.shape[1])
+    product = _spread_out(sparse.csr_array(left.T) @ right, columns, b.shape[1])
     return blocks.whole(product) if rows is None else Block(rows, product)
 
 
@@ -162,6 +168,13 @@ def columns_at(data: Data, wanted: Ints) -> Data:
     return blocks.csr(data.data[found], places[found], pointers, len(wanted))
 
 
+def widened(data: Data, width: int) -> Data:
+    """With columns of zeros added."""
+    if sparse.issparse(data):
+        return blocks.csr(data.data, data.indices, data.indptr, width)
+    return columns_at(data, np.arange(width))
+
+
 class RightFactor:
     """A matrix held whole, ready to multiply many blocks of rows from the right."""
 
@@ -182,7 +195,7 @@ class RightFactor:
             with np.errstate(over="ignore", invalid="ignore"):
                 product = left[rows] @ self.data
             if self.columns is not None:
-                product = _widened(sparse.csr_array(product), self.columns, self.width)
+                product = _spread_out(sparse.csr_array(product), self.columns, self.width)
                 product = product if block.is_sparse else product.toarray()
             yield finite(Block(block.index[rows], product))
 

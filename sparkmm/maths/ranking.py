@@ -26,7 +26,7 @@ def largest(block: Block, k: int, excluded: Ints | None = None) -> Block:
         live = values >= floors[rows]
         rows, columns, values = rows[live], columns[live], values[live]
     else:
-        data = np.array(block.data)
+        data = np.where(np.isnan(block.data), -np.inf, block.data)  # a correlation that is undefined
         if excluded is not None:
             inside = np.flatnonzero((excluded >= 0) & (excluded < block.width))
             data[inside, excluded[inside]] = -np.inf

@@ -61,13 +61,17 @@ class Draws:
         return blocks.stacked([self.weights, sparse.csr_array(self.fixed[None, :])])
 
 
-def draw(picker: Picker, count: int, repetitions: int, seed: int, attempt: int, heavy: Ints) -> Draws:
-    """Draw ``count`` terms for each repetition, from streams that depend on the seed alone."""
-    if count * repetitions > MOST_DRAWS:
+def require_drawable(draws: int) -> None:
+    if draws > MOST_DRAWS:
         raise TooLargeError(
-            f"This needs {count * repetitions:,} draws, and the limit is {MOST_DRAWS:,}. "
+            f"This needs {draws:,} draws, and the limit is {MOST_DRAWS:,}. "
             'Ask for less accuracy, or use the method "exact".'
         )
+
+
+def draw(picker: Picker, count: int, repetitions: int, seed: int, attempt: int, heavy: Ints) -> Draws:
+    """Draw ``count`` terms for each repetition, from streams that depend on the seed alone."""
+    require_drawable(count * repetitions)
     sources = [streams.stream(seed, streams.Stage.DRAW, attempt, i) for i in range(repetitions)]
     step = max(bounds.PROBE_DRAWS, _BATCH // repetitions)
     batches = []
@@ -79,7 +83,17 @@ def draw(picker: Picker, count: int, repetitions: int, seed: int, attempt: int, 
         owners = np.repeat(np.arange(repetitions), size)
         batches.append(blocks.from_entries(picked, owners, 1 / (count * chances), repetitions))
         batches = [blocks.joined(batches)]
-    drawn = batches[0]
+    return _merged(batches[0], heavy, count, first)
+
+
+def taken(picked: Ints, chances: Floats, repetitions: int) -> Draws:
+    """Independent draws that were made elsewhere, dealt out to the repetitions in turn."""
+    count, owners = len(picked) // repetitions, np.arange(len(picked)) % repetitions
+    drawn = blocks.from_entries(picked, owners, 1 / (count * chances), repetitions)
+    return _merged(drawn, picked[:0], count, picked[::repetitions][: bounds.PROBE_DRAWS])
+
+
+def _merged(drawn: blocks.Block, heavy: Ints, count: int, first: Ints) -> Draws:
     ids = np.union1d(drawn.index, heavy)
     by_term = blocks.Block(np.searchsorted(ids, drawn.index), drawn.data).filled(len(ids))
     fixed = np.zeros(len(ids))

@@ -1,10 +1,12 @@
-"""A small run of the accuracy benchmark."""
+"""A small run of the accuracy benchmark, and the other results on the same data."""
 
 import pytest
 
+import sparkmm
 from benchmarks import workloads
 from benchmarks.accuracy import DELTA, Study, on_driver
-from tests.support import most_misses
+from tests.maths.test_statistics import REFERENCES, assert_same
+from tests.support import assert_svd, best_residual, most_misses
 
 SEEDS = 25
 
@@ -31,3 +33,14 @@ def test_rtol_on_mnist(matrices):
     study = Study(on_driver(x), x.T @ x, SEEDS, method="hybrid", rtol=0.01)
     assert study.sampled == SEEDS
     assert study.misses(0.01) <= most_misses(SEEDS, DELTA) < study.misses(0.003)
+
+
+@pytest.mark.parametrize("name", ["MNIST", "MovieLens", "bcsstk13"])
+def test_svd_and_statistics(matrices, name):
+    x = matrices[name]
+    X = on_driver(x)
+    best = best_residual(x, 10)
+    for method in ("auto", "randomized"):
+        assert_svd(sparkmm.svd(X, 10, method=method, rng=0), x, 10, best)
+    for statistic, reference in REFERENCES.items():
+        assert_same(getattr(sparkmm, statistic)(X, method="exact"), reference(x))

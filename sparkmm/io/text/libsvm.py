@@ -26,13 +26,9 @@ _LABEL = r"[+\-.0-9][+\-.,0-9eE]*"
 LINE = re.compile(rf"\s*({_LABEL}\s+)?(qid:\S+\s+)?[0-9]+:[^\s:,;]+(\s+[0-9]+:|\s*(#|$))")
 
 
-def _records(part: Part) -> Iterator[Lines]:
-    return filter(len, (found.keep(~lines.comments(found)) for found in lines.read(part)))  # type: ignore[arg-type]
-
-
 def _entries(part: Part) -> Iterator[Entries]:
     position = part.first
-    for found in _records(part):
+    for found in lines.records(part):
         bare = pc.list_element(pc.split_pattern(found.values, "#", max_splits=1), 0)
         split = pc.ascii_split_whitespace(pc.ascii_trim_whitespace(bare))
         words, owners = split.flatten(), pc.list_parent_indices(split).to_numpy()
@@ -61,7 +57,7 @@ def _entries(part: Part) -> Iterator[Entries]:
 def read(found: list[File], origin: str, options: Options) -> Matrix:
     options.allow("a LIBSVM file", "shape", "encoding", "base")
     sources = [lines.open_text(file, options.encoding) for file in found]
-    pieces, count = lines.numbered(lines.split(sources), _records)
+    pieces, count = lines.numbered(lines.split(sources), lines.records)
     stream = lines.stream(pieces, _entries)
     seen = assembling.extent(stream, assembling.as_they_are)
     has_zero = seen.entries > 0 and seen.first_column == 0

@@ -232,6 +232,11 @@ def comments(lines: Lines) -> Any:
     return marked & ~as_mask(pc.match_substring_regex(trimmed, _SPREADSHEET_ERROR)) if marked.any() else marked
 
 
+def records(part: Part) -> Iterator[Lines]:
+    """The lines that are not comments."""
+    return filter(len, (found.keep(~comments(found)) for found in read(part)))  # type: ignore[arg-type]
+
+
 def split(sources: Sequence[TextFile]) -> list[Part]:
     """Ranges that tasks can read apart. The lines to skip all fall in a file's first."""
     parts: list[Part] = []

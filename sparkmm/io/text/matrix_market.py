@@ -19,7 +19,7 @@ from sparkmm.io import columns
 from sparkmm.io.files import File
 from sparkmm.io.options import Options
 from sparkmm.io.text import cells, lines
-from sparkmm.io.text.lines import Lines, Part, TextFile
+from sparkmm.io.text.lines import Part, TextFile
 from sparkmm.maths.blocks import Ints
 from sparkmm.matrices import Matrix
 
@@ -74,10 +74,6 @@ def _header(source: TextFile) -> Header:
     return Header(is_vector, is_array, field, symmetry, (rows, width), count, numbers[at] + 1)
 
 
-def _records(part: Part) -> Iterator[Lines]:
-    return filter(len, (found.keep(~lines.comments(found)) for found in lines.read(part)))  # type: ignore[arg-type]
-
-
 def _places(positions: Ints, header: Header) -> tuple[Ints, Ints]:
     """An array lists its columns in turn; with a symmetry, only what lies on or under the diagonal."""
     rows = header.shape[0]
@@ -94,7 +90,7 @@ def _entries(part: Part, header: Header) -> Iterator[Entries]:
     names = indices + ([] if header.field == "pattern" else ["value"])
     kinds = {i: pa.float64() if name == "value" else pa.int64() for i, name in enumerate(names)}
     position = part.first
-    for found in _records(part):
+    for found in lines.records(part):
         parsed = [columns.to_numpy(array) for array in cells.parse(found, cells.Dialect(), names, kinds).values()]
         for name, ids, size in zip(indices, parsed, header.shape, strict=False):
             if (bad := (ids < 1) | (ids > size) | (ids != np.floor(ids))).any():
@@ -119,7 +115,7 @@ def read(found: list[File], origin: str, options: Options) -> Matrix:
     header = _header(source)
     options.check_shape(header.shape, origin)
     assembling.require_indexable(header.shape, origin, "Renumber its rows and columns.")
-    parts, count = lines.numbered(lines.split([dataclasses.replace(source, skip=header.skip)]), _records)
+    parts, count = lines.numbered(lines.split([dataclasses.replace(source, skip=header.skip)]), lines.records)
     stream = lines.stream(parts, lambda part: _entries(part, header))
     if count != header.count:
         if not header.is_array:

@@ -1,0 +1,86 @@
+"""The commands whose result is a `Product`."""
+
+from __future__ import annotations
+
+import dataclasses
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
+
+import sparkmm
+from sparkmm import request
+from sparkmm.cli import operands
+from sparkmm.cli.report import Report
+from sparkmm.engine import normpass
+from sparkmm.errors import UsageError
+from sparkmm.matrices import Matrix
+from sparkmm.planning import Plan
+from sparkmm.results import Product
+from sparkmm.sketches import Sketch
+from sparkmm.statistics import Statistic
+
+
+def _accuracy(given: Namespace) -> dict[str, Any]:
+    """The product's options. They and the output are checked before anything is read."""
+    from sparkmm.io import writing
+
+    options = {name: getattr(given, "seed" if name == "rng" else name) for name in request.OPTIONS}
+    request.parse(**options)
+    if given.top_k is not None:
+        request.whole_number("--top-k", given.top_k)
+    elif given.no_diagonal:
+        raise UsageError("--no-diagonal goes with --top-k.")
+    if given.output is not None:
+        writing.check(given.output, None, given.overwrite)
+    return options
+
+
+def _for_ranking(options: dict[str, Any], given: Namespace) -> dict[str, Any]:
+    """An error of 1% overall can empty a light row, or reorder it."""
+    asked = given.rtol, given.eps, given.samples, given.method, given.probabilities, given.repetitions
+    by_default = asked == (None, None, None, "auto", "optimal", 1)
+    return options | {"method": "exact"} if by_default and given.top_k is not None else options
+
+
+def _finish(plan: Callable[[], Plan], run: Callable[[], Product], given: Namespace, report: Report) -> None:
+    if given.dry_run:
+        planned = plan()
+        report.lines += str(planned).splitlines()
+        report.facts["plan"] = dataclasses.asdict(planned)
+        return
+    P = run()
+    report.product(P)
+    if given.check:
+        report.check(P, P.check())
+    result = P if given.top_k is None else P._largest(given.top_k, not given.no_diagonal)
+    if given.output is not None:
+        result.write(given.output, overwrite=given.overwrite)
+        report.written(result, given.output)
+    else:
+        normpass.frobenius(result._view.source)  # a distributed result is lazy, and the run should meet its faults
+        report.unwritten(result)
+
+
+def _product(A: Matrix, B: Matrix, options: dict[str, Any], given: Namespace, report: Report) -> None:
+    options = options if isinstance(B, Sketch) else _for_ranking(options, given)
+    _finish(lambda: sparkmm.plan(A, B, **options), lambda: sparkmm.multiply(A, B, **options), given, report)
+
+
+def multiply(given: Namespace, report: Report) -> None:
+    options = _accuracy(given)
+    A = operands.read(given, report, "a")
+    same = (given.A, operands.reader_options(given, "a")) == (given.B, operands.reader_options(given, "b"))
+    B = A if same else operands.read(given, report, "b")
+    _product(A.T if given.transpose_a else A, B.T if given.transpose_b else B, options, given, report)
+
+
+def gram(given: Namespace, report: Report) -> None:
+    options = _accuracy(given)
+    A = operands.read(given, report)
+    _product(A.T, A, options, given, report)
+
+
+def statistic(given: Namespace, report: Report) -> None:
+    asked = request.parse(**_for_ranking(_accuracy(given), given))
+    found = Statistic(given.command, operands.read(given, report), asked, getattr(given, "ddof", 1))
+    _finish(found.plan, found.run, given, report)

@@ -1,0 +1,60 @@
+"""The one pass that sketches a matrix's rows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from sparkmm import text
+from sparkmm.engine import folding, limits
+from sparkmm.engine.source import Source
+from sparkmm.errors import TooLargeError
+from sparkmm.maths import blocks, kernels, norms
+from sparkmm.maths.blocks import Block, Data, Ints
+from sparkmm.maths.sketches import Projection
+
+
+@dataclass(frozen=True, eq=False)
+class Sketched:
+    block: Block
+    norm: float  # of the rows that were sketched
+    low: float  # their least and greatest ids
+    high: float
+
+    def merge(self, other: Sketched) -> Sketched:
+        block, norm = kernels.add(self.block, other.block), math.hypot(self.norm, other.norm)
+        return Sketched(block, norm, min(self.low, other.low), max(self.high, other.high))
+
+
+def size_of(source: Source, projection: Projection) -> float:
+    return projection.nbytes(source.stored, source.width, source.is_sparse, source.nbytes)
+
+
+def sketch(source: Source, projection: Projection, offset: int = 0, keys: Ints | None = None) -> Sketched:
+    """Row ``i`` has the id ``keys[i]``, or else ``offset + i``."""
+    nbytes, room = size_of(source, projection), limits.summary_bytes(source.near)
+    if nbytes > room:
+        raise TooLargeError(
+            f"A sketch of {text.count(projection.rows, 'row')} and {text.count(source.width, 'column')} would take "
+            f"{text.size(nbytes)}, and the limit is {text.size(room)}. Ask for fewer rows or less accuracy."
+        )
+    shape = source.width, source.is_sparse, source.stored
+
+    def add_up(part: Iterator[Block], keys: Ints | None) -> Sketched:
+        norm, low, high = 0.0, math.inf, -math.inf
+
+        def rows() -> Iterator[tuple[Ints, Data]]:
+            nonlocal norm, low, high
+            for block in (piece for whole in filter(len, part) for piece in blocks.split(whole)):
+                ids = block.index + offset if keys is None else keys[block.index]
+                norm = math.hypot(norm, norms.frobenius(block.data))
+                low, high = min(low, int(ids.min())), max(high, int(ids.max()))
+                yield ids, block.data
+
+        block = projection.apply(rows(), *shape)
+        return Sketched(block, norm, low, high)
+
+    found = folding.fold(source, add_up, Sketched.merge, keys, nbytes=nbytes, what="sketching")
+    kernels.finite(found.block)
+    return found

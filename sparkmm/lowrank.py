@@ -1,0 +1,242 @@
+"""The leading right singular vectors of a tall matrix, by each method. docs/methods.md states them."""
+
+from __future__ import annotations
+
+import functools
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparkmm import text
+from sparkmm.engine import algebra, costs, fetch, folding, limits, machine, normpass, products, shuffle, terms
+from sparkmm.engine.centring import Centred
+from sparkmm.engine.source import Source, View
+from sparkmm.errors import DataError
+from sparkmm.maths import blocks, bounds, norms, sampling, streams, subspace
+from sparkmm.maths.blocks import Floats
+from sparkmm.maths.bounds import Spread
+from sparkmm.maths.subspace import Ritz
+from sparkmm.request import RankRequest
+
+_MOST_SWEEPS = 100
+_TYPICAL_SWEEPS = 3
+_MOST_DIRECT = 4096  # the short side of a sample that LAPACK decomposes at once
+_GAMMA_EPS = 0.1  # for the γ cut-off, where eps is not given
+_UNIT = Spread(1.0, 1.0)  # a draw by squared norm, in units of ‖A‖²
+
+
+@dataclass(frozen=True)
+class Tall:
+    """The matrix whose rows are sampled, and a way to multiply by it that keeps a centred sparse one sparse."""
+
+    view: View
+    centred: Centred | None = None
+
+    @property
+    def cheap(self) -> Source:
+        return shuffle.by_rows(self.view) if self.centred is None else self.centred.cheap
+
+    def sweep(self, basis: Floats, scale: float) -> subspace.Sweep:
+        implicit = self.centred is not None and self.centred.cheap.is_sparse
+        return algebra.sweep(self.cheap, basis, scale, self.centred.centring if self.centred and implicit else None)
+
+
+@dataclass(frozen=True)
+class Found:
+    values: Floats
+    vectors: Callable[[], Floats]  # the right ones, as columns
+    method: str
+    reason: str
+    samples: int
+    norm: float  # of the whole matrix
+    excess: float  # residual² ≤ best² + (excess · norm)²
+    residual: float | None = None  # set where XV/s is orthonormal
+
+
+def run(tall: Tall, k: int, asked: RankRequest) -> Found:
+    limits.require_room(
+        40.0 * tall.view.shape[1] * sum(subspace.sizes(k)),
+        f"{text.count(k, 'singular vector')} and their work space",
+        "Ask for fewer, or read the matrix with relabel=True if most of its indices are unused.",
+    )
+    if asked.method != "auto":
+        method = {"exact": exact, "linear": linear, "constant": constant, "randomized": randomized}[asked.method]
+        return method(tall, k, asked, "it was asked for")
+    if asked.samples is None and _exact_is_quicker(tall, k):
+        return exact(tall, k, asked, "the Gram matrix of the short side costs less than iterating")
+    return randomized(tall, k, asked, "a few passes with thin matrices cost less than the Gram matrix")
+
+
+def _exact_is_quicker(tall: Tall, k: int) -> bool:
+    source = tall.cheap
+    view, width = View(source), source.width
+    if 8.0 * width**2 > limits.summary_bytes(source.near):
+        return False
+    solving = 8.0 * width**3 / costs.FLOPS / min(4, machine.cores())
+    iterating = _TYPICAL_SWEEPS * costs.sweep(source, min(width, sum(subspace.sizes(k)))).seconds
+    return costs.exact(view, view).seconds + solving <= max(iterating, 0.2)
+
+
+def exact(tall: Tall, k: int, asked: RankRequest, reason: str) -> Found:
+    """One pass for the Gram matrix. Its rounding hides singular values far under the largest: those take more."""
+    view = View(tall.cheap)
+    limits.require_room(32.0 * view.shape[1] ** 2, "The Gram matrix and its work space", "Use the method 'randomized'.")
+    try:
+        gram = algebra.to_dense(products.product(view, view))
+    except DataError as error:
+        if "overflows" not in str(error):
+            raise
+        gram = np.zeros((view.shape[1],) * 2)
+    if tall.centred is not None and view.source.is_sparse:
+        less = math.sqrt(tall.centred.centring.count) * tall.centred.centring.remainder
+        gram -= np.outer(less, less)
+    with np.errstate(over="ignore"):
+        total = float(np.trace(gram))
+    if not 1e-280 < total < 1e300:
+        return _iterate(tall, k, asked, None, "exact", reason, 0)
+    squares, vectors = subspace.top_eigenvectors(gram / total, subspace.sizes(k)[0])
+    left = 1 - float(squares[:k].sum()) if k < len(gram) else 0.0
+    if squares[k - 1] < 1e-5 or (k < len(gram) and left < 1e-9):
+        return _iterate(tall, k, asked, vectors, "exact", reason, 0, math.sqrt(total))
+    norm, kept = math.sqrt(total), vectors[:, :k]
+    return Found(norm * np.sqrt(squares[:k]), lambda: kept, "exact", reason, 0, norm, 0.0, norm * math.sqrt(left))
+
+
+def randomized(tall: Tall, k: int, asked: RankRequest, reason: str) -> Found:
+    """Subspace iteration from a sample's subspace. A sample saves fewer passes than it takes, so "auto" has none."""
+    view, width = View(tall.cheap), subspace.sizes(k)[0]
+    count = asked.samples or max(512, 8 * width)
+    sample = None if asked.method == "auto" and asked.samples is None else _drawn(view, count, asked.seed, 0)
+    start = None if sample is None else _leading(sample, min(width, view.shape[1]), asked)[1]
+    return _iterate(tall, k, asked, start, "randomized", reason, 0 if sample is None else count)
+
+
+def _iterate(
+    tall: Tall,
+    k: int,
+    asked: RankRequest,
+    start: Floats | None,
+    method: str,
+    reason: str,
+    samples: int,
+    norm: float | None = None,
+) -> Found:
+    start = np.zeros((tall.view.shape[1], 0)) if start is None else start
+    basis = subspace.first_basis(start, k, streams.stream(asked.seed, streams.Stage.SUBSPACE), blur=norm is None)
+    scale: float = norm or tall.view.source.kept().get("frobenius", 0.0)
+    rtol = 1e-12 if method == "exact" else asked.rtol
+    for sweeps in range(1, _MOST_SWEEPS + 1):
+        swept = tall.sweep(basis, scale or 1.0)
+        if not scale:  # the first sweep finds the norm, and is made again only if its squares were out of range
+            total = swept.squared_norm
+            scale = math.sqrt(total) if 1e-200 < total < 1e200 else normpass.frobenius(tall.view.source) or 1.0
+            swept = swept.over(scale) if 1e-200 < total < 1e200 else tall.sweep(basis, scale)
+        found = Ritz(basis, swept, k)
+        excess = found.excess(sweeps - 1 if norm is None else _MOST_SWEEPS)
+        allowed = asked.eps if rtol is None else found.residual**2 * (1 - (1 + rtol) ** -2)
+        assert allowed is not None
+        if excess <= allowed or found.residual <= 100 * subspace.NULL:
+            break
+        if method == "exact" and sweeps >= 3 and excess <= 1e-4 * found.residual**2:
+            break
+        basis = found.next_basis()
+    else:
+        message = f"The SVD has not reached the accuracy asked for in {sweeps} passes. excess_bound says how far it is."
+        warnings.warn(message, stacklevel=2)
+    vectors, whole = found.vectors[:, :k], math.hypot(norms.frobenius(found.values[:k]), found.residual)
+    values = scale * found.values[:k]
+    return Found(
+        values, lambda: vectors, method, reason, samples, scale * whole, math.sqrt(excess), scale * found.residual
+    )
+
+
+def _drawn(view: View, count: int, seed: int, attempt: int, fetched: bool = True) -> View | None:
+    """``count`` rows drawn by squared norm, and scaled to keep the Gram matrix unbiased. None if all are zero."""
+    normpass.term_norms(view)
+    norm = normpass.frobenius(view.source)
+    if not norm:
+        return None
+    if not math.isfinite(norm):
+        raise DataError("The matrix's norm overflows float64 (about 1.8e308). Scale it down.")
+    drawn_from = terms.optimal(view, view) if 1e-140 < norm < 1e140 else terms.one_sided(view)
+    draws = sampling.draw(drawn_from.picker(0), count, 1, seed, attempt, np.zeros(0, np.int64))
+    small = folding.size_of_rows(view.source, len(draws.ids)) <= limits.BROADCAST_BYTES
+    return fetch.weighted(view, draws.ids, np.sqrt(draws.of(0)), to_driver=fetched and small)
+
+
+def _leading(sample: View, k: int, asked: RankRequest) -> tuple[Floats, Floats]:
+    """The sample's own SVD. It is read from the matrix once."""
+    source = sample.source
+    if source.nbytes <= 2 * limits.BROADCAST_BYTES:
+        sample = View(folding.brought_near(source), sample.transposed)
+        if min(sample.shape) <= _MOST_DIRECT:
+            return subspace.leading(folding.gather(shuffle.by_rows(sample)).data, k)
+    rows = shuffle.by_rows(sample)
+    try:
+        rows.persist()
+        tight = RankRequest("auto", 1e-6, None, None, None, asked.delta, "fro", asked.seed)
+        found = run(Tall(View(rows)), k, tight)
+    finally:
+        rows.unpersist()
+    return found.values, found.vectors()
+
+
+def _of_zeros(tall: Tall, k: int, method: str, reason: str, samples: int) -> Found:
+    return Found(np.zeros(k), lambda: np.eye(tall.view.shape[1], k), method, reason, samples, 0.0, 0.0, 0.0)
+
+
+def _default_samples(k: int) -> int:
+    return max(1024, 50 * k)
+
+
+def linear(tall: Tall, k: int, asked: RankRequest, reason: str) -> Found:
+    """LinearTimeSVD: a pass for the norms, and a fetch."""
+    count = asked.samples or _default_samples(k)
+    if asked.eps is not None:
+        count = _UNIT.draws_for(asked.eps / (2 * math.sqrt(k if asked.ord == "fro" else 1)), asked.delta)
+    sampling.require_drawable(count)
+    if tall.centred is not None:
+        tall.centred.find_norms()
+    sample = _drawn(tall.view, count, asked.seed, 0)
+    if sample is None:
+        return _of_zeros(tall, k, "linear", reason, count)
+    values, vectors = _leading(sample, k, asked)
+    excess = math.sqrt(min(1.0, 2 * math.sqrt(k) * _UNIT.radius(count, asked.delta)))
+    return Found(values, lambda: vectors, "linear", reason, count, normpass.frobenius(tall.view.source), excess)
+
+
+def constant(tall: Tall, k: int, asked: RankRequest, reason: str) -> Found:
+    """ConstantTimeSVD: passes for the norms, for the norms across the sample C, and for the small matrix Z."""
+    eps, ranks = asked.eps or _GAMMA_EPS, k if asked.ord == "fro" else 1
+    count = asked.samples or _default_samples(k)
+    if asked.samples is None and asked.eps is not None:
+        count = bounds.squared_ratio(ranks * _UNIT.radius(1, asked.delta / 2), eps**2)
+    across = asked.second_samples or count
+    sampling.require_drawable(max(count, across))
+    if tall.centred is not None:
+        tall.centred.find_norms()
+    sample = _drawn(tall.view, count, asked.seed, 0, fetched=False)
+    small = None if sample is None else _drawn(sample.T, across, asked.seed, 1)
+    if sample is None or small is None:
+        return _of_zeros(tall, k, "constant", reason, count)
+    norm = normpass.frobenius(tall.view.source)
+    values, mixtures = _leading(small, min(k, small.shape[1]), asked)
+    shares = (values / norm) ** 2  # ‖Z‖ = ‖C‖ = ‖A‖
+    kept = int(np.sum(shares >= eps / (100 * ranks)))
+    if not kept:
+        raise DataError(
+            f"The γ cut-off leaves no singular value: the largest holds {shares[0]:.2g} of the squared norm. "
+            "Give a smaller eps, or use the method 'linear'."
+        )
+    errors = (_UNIT.radius(size, asked.delta / 2) for size in (count, across))
+    excess = subspace.constant_time_excess(k, float(shares[kept:].sum()), float(shares[kept - 1]), *errors)
+
+    @functools.cache
+    def vectors() -> Floats:
+        mixed = algebra.held(blocks.whole(mixtures[:, :kept] / values[:kept]))
+        return blocks.dense(algebra.to_dense(products.product(sample, mixed)))
+
+    return Found(values[:kept], vectors, "constant", reason, count, norm, math.sqrt(excess))

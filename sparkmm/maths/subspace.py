@@ -1,0 +1,182 @@
+"""Subspace iteration for the leading right singular vectors of a matrix X, scaled to unit norm."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse
+
+from sparkmm.maths import blocks, kernels, norms
+from sparkmm.maths.blocks import Data, Floats
+
+NULL = 1e-14  # a singular value below this share of the matrix's norm is rounding
+_SETTLED = 6  # iterations
+_CANCELS = 1e-8  # below this share of ‖X‖², a difference of squares has lost half its digits
+
+
+def sizes(k: int) -> tuple[int, int]:
+    """How many directions to start with from a sample, and how many at random, for what the sample missed."""
+    return k + max(10, k // 2), max(8, k)
+
+
+def first_basis(start: Floats, k: int, random: np.random.Generator, blur: bool) -> Floats:
+    """Orthonormal columns, from the orthonormal ``start`` and random ones.
+
+    A sample can be exactly orthogonal to a direction that it missed. To ``blur`` it gives every column a part
+    in that direction, and the first pass removes what else was added.
+    """
+    width, given = start.shape
+    basis = random.standard_normal((width, max(given, min(width, sum(sizes(k)))))) / math.sqrt(width)
+    basis[:, :given] = start + blur / 2 * basis[:, :given]
+    return np.linalg.qr(basis)[0]
+
+
+def rank(values: Floats) -> int:
+    return int(np.sum(values > 10 * NULL * values[0]))
+
+
+def fixed_signs(vectors: Floats) -> Floats:
+    """±1 for each column, that makes its largest entry positive. Of entries that nearly tie, the first counts."""
+    sizes = np.abs(vectors)
+    first = np.argmax(sizes >= (1 - 1e-6) * sizes.max(axis=0), axis=0)
+    return np.where(vectors[first, np.arange(vectors.shape[1])] < 0, -1.0, 1.0)
+
+
+def top_eigenvectors(symmetric: Floats, k: int) -> tuple[Floats, Floats]:
+    size = len(symmetric)
+    values, vectors = linalg.eigh(symmetric, subset_by_index=[size - min(k, size), size - 1], check_finite=False)
+    if len(values) < min(k, size):  # LAPACK's search by index can come back short among equal eigenvalues
+        values, vectors = np.linalg.eigh(symmetric)
+    return np.maximum(values[::-1][:k], 0), vectors[:, ::-1][:, :k]
+
+
+def leading(rows: Data, k: int) -> tuple[Floats, Floats]:
+    """The ``k`` largest singular values of a matrix with one short side, and orthonormal right vectors."""
+    scale = norms.frobenius(rows)
+    if not scale:
+        return np.zeros(k), np.eye(rows.shape[1], k)
+    rows = blocks.as_float64(rows) / scale
+    if rows.shape[0] >= rows.shape[1]:
+        basis = top_eigenvectors(blocks.dense(rows.T @ rows), k)[1]
+    else:
+        combinations = top_eigenvectors(blocks.dense(rows @ rows.T), k)[1]
+        spanning = np.pad(kernels.transposed_product(rows, combinations), [(0, 0), (0, k - combinations.shape[1])])
+        basis = np.linalg.qr(spanning)[0]
+    values, rotation = _singular(_triangle(rows @ basis))
+    return scale * values, basis @ rotation
+
+
+def _triangle(values: Floats) -> Floats:
+    return np.asarray(np.linalg.qr(values, mode="r")) if len(values) else values
+
+
+def _singular(triangle: Floats) -> tuple[Floats, Floats]:
+    missing = triangle.shape[1] - triangle.shape[0]
+    _, values, rotation = np.linalg.svd(np.pad(triangle, [(0, missing), (0, 0)]))
+    return values, rotation.T
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """What one pass learns of X and an orthonormal Q.
+
+    It keeps R from XQ = QR and not QᵀXᵀXQ, which would lose singular values under 1e-8 of the largest.
+    """
+
+    image: Floats  # XᵀXQ
+    triangle: Floats  # R
+    outside: float  # ‖X − XQQᵀ‖²
+
+    @staticmethod
+    @np.errstate(all="ignore")  # a first sweep may have the wrong scale
+    def of(batches: Iterable[tuple[Data, Floats | None]], basis: Floats, scale: float, less: Floats | None) -> Sweep:
+        """X is ``(data − weights·less) / scale`` for each batch of data and row weights."""
+        image, outside = np.zeros(basis.shape[::-1]), 0.0
+        held = [np.zeros((0, basis.shape[1]))]
+        for data, weights in batches:
+            data = blocks.as_float64(data)
+            inside = data @ basis / scale
+            whole = float(np.square(norms.frobenius(data) / scale))
+            if less is not None and weights is not None:
+                small = less / scale
+                inside -= np.outer(weights, small @ basis)
+                whole += (weights @ weights) * (small @ small) - 2 * weights @ (data @ small) / scale
+                image -= np.outer(weights @ inside, less)
+            image += kernels.transposed_product(data, inside).T
+            left = whole - float(np.vdot(inside, inside))
+            if left < _CANCELS * whole and not sparse.issparse(data):
+                left = float(np.square(norms.frobenius(data / scale - inside @ basis.T)))
+            outside += left
+            held.append(inside)
+            if sum(map(len, held)) > 16 * basis.shape[1]:
+                held = [_triangle(np.vstack(held))]
+        return Sweep(image.T / scale, _triangle(np.vstack(held)), outside)
+
+    @property
+    def squared_norm(self) -> float:
+        """‖X‖², which is not finite if that overflowed."""
+        with np.errstate(all="ignore"):
+            return self.outside + float(np.sum(self.triangle**2))
+
+    def over(self, scale: float) -> Sweep:
+        return Sweep(self.image / scale**2, self.triangle / scale, self.outside / scale**2)
+
+    @np.errstate(all="ignore")
+    def merge(self, other: Sweep) -> Sweep:
+        triangle = _triangle(np.vstack([self.triangle, other.triangle]))
+        return Sweep(self.image + other.image, triangle, self.outside + other.outside)
+
+
+class Ritz:
+    """The best rank-``k`` approximation inside a swept subspace."""
+
+    def __init__(self, basis: Floats, sweep: Sweep, k: int) -> None:
+        self.k = k
+        self.values, rotation = _singular(sweep.triangle)
+        self.vectors, self.images = basis @ rotation, sweep.image @ rotation
+        self.outside = 0.0 if basis.shape[0] == basis.shape[1] else max(0.0, sweep.outside)
+        self.residual = math.sqrt(self.outside + float(np.sum(self.values[k:] ** 2)))
+
+    @cached_property
+    def _couplings(self) -> Floats:
+        """The part of each image that leaves the subspace, in coordinates of its own."""
+        leaving = self.images - self.vectors @ (self.vectors.T @ self.images)
+        return _triangle(leaving)
+
+    def excess(self, iterations: int) -> float:
+        """How far the squared residual may lie above the best one's.
+
+        XᵀX is known but for its part outside the subspace. Putting c·I there, for a c above that part's
+        eigenvalues, can only raise the top k. Its trace is such a c. An iteration would have drawn in any
+        stronger direction, so after one the k-th value found is taken for c, and after several, halfway to the last.
+        That is an assumption, so the answer is doubled.
+        """
+        k, squares = self.k, self.values**2
+        level = squares[k - 1] if iterations < _SETTLED else (squares[k - 1] + squares[-1]) / 2
+        ceiling = min(self.outside, level) if iterations else self.outside
+        if not self.residual or not self.outside:
+            return 0.0
+        # Values that dwarf the residual would drown it in rounding. They gain only to first order.
+        locked = int(np.sum(squares[:k] > 1e8 * self.residual**2))
+        gain = float(np.sum(self._couplings[:, :locked] ** 2 / squares[:locked]))
+        couplings = self._couplings[:, locked:]
+        joint = np.block([[np.diag(squares[locked:]), couplings.T], [couplings, ceiling * np.eye(len(couplings))]])
+        gain += float(np.sum(np.linalg.eigvalsh(joint)[::-1][: k - locked] - squares[locked:k]))
+        return min(max(2 * gain, 0.0), self.outside)
+
+    def next_basis(self) -> Floats:
+        return np.linalg.qr(self.images)[0]
+
+
+def constant_time_excess(k: int, dropped: float, least: float, columns: float, rows: float) -> float:
+    """ConstantTimeSVD's squared residual above the best, as a share of ‖A‖². docs/methods.md derives it.
+
+    ``columns`` and ``rows`` bound the two samples' errors, ``least`` is the last squared singular value
+    kept, and ``dropped`` the sum of those cut off.
+    """
+    skew = rows / least
+    return math.inf if skew > 1 else skew + math.sqrt(k) * ((2 + skew) * columns + 3 * rows) + dropped
