@@ -1,14 +1,32 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+RUN_COMPOSE := conf/docker/compose.sh
 
-.PHONY: demo test lint benchmark java
+.PHONY: demo cluster cluster-down test test-cluster test-install lint benchmark java
 
 demo: $(VENV)/.demo java
 	@$(BIN)/python -m examples.demo
 
+cluster:
+	$(RUN_COMPOSE) start-cluster
+	@$(RUN_COMPOSE) run --rm -T submit examples/demo.py data
+	@echo; echo "Spark's pages: http://$$($(RUN_COMPOSE) port master 8080)"
+	@echo "JupyterLab:    http://$$($(RUN_COMPOSE) port notebook 8888)/lab/tree/tour.ipynb?$$( \
+		$(RUN_COMPOSE) exec -T notebook jupyter server list | grep -o 'token=[^ ]*')"
+	@echo "Stop it with:  make cluster-down"
+
+cluster-down:
+	$(RUN_COMPOSE) down --volumes
+
 test: $(VENV)/.dev java
 	$(BIN)/python -m pytest $(ARGS)
+
+test-cluster: $(VENV)/.dev
+	$(BIN)/python -m pytest tests/deployment/test_cluster.py $(ARGS)
+
+test-install: $(VENV)/.dev java
+	$(BIN)/python -m pytest tests/deployment/test_install.py $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -23,9 +24,10 @@ def timed(label: str, X: sparkmm.Matrix, truth: Any = None, **options: Any) -> A
     return values
 
 
-def main(rows: int = 65_536) -> None:
+def main(rows: int = 65_536, shared: str | None = None) -> None:
+    """On a cluster, ``shared`` is a folder that the executors see too."""
     print(f"Cutting {rows:,} patches of 26 x 26 x 3 pixels from two photographs, and starting Spark.")
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory(dir=shared) as folder:
         path = Path(folder, "patches.npy")
         np.save(path, patches(rows))
         X = sparkmm.read(path)
@@ -41,4 +43,4 @@ def main(rows: int = 65_536) -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(shared=sys.argv[1] if len(sys.argv) > 1 else None)

@@ -1,8 +1,9 @@
-"""Multiply large matrices on Apache Spark by sampling, with error bars.
+"""Multiply and decompose large matrices on Apache Spark by sampling, with error bars.
 
-The names in ``__all__`` are the public interface. The submodules are private.
+The names in ``__all__`` are the public interface. The submodules, but for `plots`, are private.
 """
 
+from sparkmm import plots
 from sparkmm.decomposition import norm, pca, svd
 from sparkmm.engine.session import session
 from sparkmm.errors import DataError, SparkError, SparkMMError, TooLargeError, UsageError
@@ -43,6 +44,7 @@ __all__ = [
     "norm",
     "pca",
     "plan",
+    "plots",
     "prepare",
     "read",
     "select",

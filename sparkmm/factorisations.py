@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import NDArray
 
-from sparkmm import operands, text
+from sparkmm import operands, text, views
 from sparkmm.engine import algebra, projecting, shuffle
 from sparkmm.engine.source import View
 from sparkmm.inputs import matrix
@@ -140,7 +140,7 @@ class SVD:
         if found.residual is None:
             if found.excess >= 1:
                 return "none that says anything at this sample size; the residual shows how good it is"
-            most, sure = text.percent(found.excess**2), f"{100 * (1 - self.delta):.10g}%"
+            most, sure = text.percent(found.excess**2), text.confidence(self.delta)
             return f"the squared residual passes the best by at most {most} of the squared norm, with {sure} confidence"
         share = min(self.excess_bound / found.residual, 1.0) if found.residual else 0.0
         if share < 1e-4 or self.relative_residual < 1e-11:
@@ -163,6 +163,9 @@ class SVD:
 
     def __reduce__(self) -> NoReturn:
         raise TypeError(f"{type(self).__name__} objects cannot be pickled. Use write(), or to_numpy() on U and Vt.")
+
+    def _repr_html_(self) -> str:
+        return views.svd(self)
 
     def __repr__(self) -> str:
         known = "" if self._found.residual is None else f", residual {text.percent(self.relative_residual)}"
@@ -201,6 +204,9 @@ class PCA(SVD):
     def explained_variance_ratio(self) -> NDArray[np.float64]:
         """Each axis's share of the total variance."""
         return (self.s / (self._found.norm or 1.0)) ** 2
+
+    def _repr_html_(self) -> str:
+        return views.svd(self, self.explained_variance_ratio)
 
     def transform(self, X: Any) -> Any:
         """The coordinates ``(X − mean) @ Vt.T`` of new rows, without making a sparse X dense.

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sparkmm import request, text
+from sparkmm import request, text, views
 from sparkmm.engine import algebra, limits, products
 from sparkmm.engine.source import View
 from sparkmm.errors import DataError
@@ -182,6 +182,9 @@ class Matrix(MatrixLike):
 
     def __reduce__(self) -> Any:
         raise TypeError("A Matrix cannot be pickled or used inside a Spark task. Use to_numpy() or write().")
+
+    def _repr_html_(self) -> str:
+        return views.matrix(self, self._notes)
 
     def __repr__(self) -> str:
         kind = "sparse" if self.is_sparse else "dense"

@@ -42,6 +42,7 @@ class Outcome:
     repetitions: int = 1
     selection: Selection | None = None
     shown: View | None = None  # the value with what is known of it put in, where that differs from aᵀb
+    measured: bool = True  # whether the accuracy is known without another pass
 
 
 @dataclass(frozen=True)
@@ -146,7 +147,8 @@ class Sample:
 
     def outcome(self, accuracy: Callable[[], Accuracy], method: str, reason: str, samples: int) -> Outcome:
         selection, repetitions = self.selection, self.draws.repetitions
-        return Outcome(self._value(), self._factors, accuracy, method, reason, samples, repetitions, selection)
+        value, measured = self._value(), self._measured is not None
+        return Outcome(value, self._factors, accuracy, method, reason, samples, repetitions, selection, None, measured)
 
 
 def needed_norm(found: Accuracy) -> float:

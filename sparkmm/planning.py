@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from sparkmm import estimator, onepass, text
+from sparkmm import estimator, onepass, text, views
 from sparkmm.engine import costs, products, terms
 from sparkmm.engine.costs import Cost
 from sparkmm.engine.source import View
@@ -50,16 +50,22 @@ class Plan:
     seconds: float
     exact_seconds: float
 
-    def __str__(self) -> str:
+    def _lines(self) -> list[tuple[str, str]]:
         place = "left in distributed blocks" if self.summed_on == "blocks" else f"summed on the {self.summed_on}"
         exact = self.method == "exact"
         against = "" if exact else f", against {text.seconds(self.exact_seconds)} for the exact product"
-        return (
-            f"method    {self.method}, {'' if exact else 'about '}{text.count(self.samples, 'term')}, {place}\n"
-            f"because   {self.reason}\n"
-            f"cost      {text.count(self.passes, 'pass', 'passes')}, {text.size(self.bytes)}, "
-            f"{self.flops:.2g} flops: roughly {text.seconds(self.seconds)}{against}"
-        )
+        work = f"{text.count(self.passes, 'pass', 'passes')}, {text.size(self.bytes)}, {self.flops:.2g} flops"
+        return [
+            ("method", f"{self.method}, {'' if exact else 'about '}{text.count(self.samples, 'term')}, {place}"),
+            ("because", self.reason),
+            ("cost", f"{work}: roughly {text.seconds(self.seconds)}{against}"),
+        ]
+
+    def __str__(self) -> str:
+        return "\n".join(f"{name:<10}{line}" for name, line in self._lines())
+
+    def _repr_html_(self) -> str:
+        return views.plan(self)
 
 
 def choose(a: View, b: View, request: Request) -> tuple[str, str]:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
-from sparkmm import text
+from sparkmm import text, views
 from sparkmm.engine import algebra, fetch, normpass, products
 from sparkmm.engine.source import View
 from sparkmm.maths.boosting import Selection
@@ -153,8 +153,11 @@ class Product(MatrixLike):
     def __reduce__(self) -> Any:
         raise TypeError("A Product cannot be pickled. Use to_numpy() or write().")
 
+    def _repr_html_(self) -> str:
+        return views.product(self)
+
     def __repr__(self) -> str:
         how = self.method if self.method == "exact" else f"{self.method}, {text.count(self.samples, 'sample')}"
-        if self.method != "exact":
+        if self.method != "exact" and self._outcome.measured:
             how += f", error under {text.percent(self.relative_error_bound)}"
         return f"<Product {text.shape(self.shape)}: {how}>"

@@ -21,6 +21,10 @@ def percent(fraction: float) -> str:
     return f"{100 * fraction:.3g}%" if fraction < 9.995 else f"{100 * fraction:,.0f}%"
 
 
+def confidence(delta: float) -> str:
+    return f"{100 * (1 - delta):.10g}%"
+
+
 def seconds(duration: float) -> str:
     return f"{duration:.2g} s" if duration < 9.95 else f"{duration:,.0f} s"
 

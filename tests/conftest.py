@@ -6,7 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import sparkmm
-from sparkmm.engine import costs
+from sparkmm.engine import costs, session
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
@@ -17,13 +17,15 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def spark():
     """One session for the whole suite."""
-    return sparkmm.session(master="local[2]", **{"spark.driver.memory": "2g", "spark.sql.shuffle.partitions": 2})
+    settings = {"spark.driver.memory": "2g", "spark.sql.shuffle.partitions": 2}
+    with session.for_command("local[2]"):  # for its quicker sockets
+        return sparkmm.session(**settings)
 
 
 @pytest.fixture(autouse=True)
 def _one_session(request):
     """Whatever starts Spark first, it gets the suite's settings."""
-    if "maths" not in request.path.parts:
+    if request.path.parent.name not in ("maths", "deployment"):
         request.getfixturevalue("spark")
 
 

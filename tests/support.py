@@ -1,12 +1,14 @@
 """Matrices and measurements that several test files use."""
 
 import contextlib
+import time
 import uuid
 
 import numpy as np
 from scipy import sparse, stats
 
 import sparkmm
+from sparkmm.engine import folding
 from sparkmm.engine.source import Derived, View
 
 LEVEL = 1e-4  # of each statistical test
@@ -65,6 +67,21 @@ def as_distributed(M):
     derived = Derived(source.rdd, source.count, source.packing, nbytes=source.nbytes, pace=1.0)
     derived.census = source.census
     return sparkmm.Matrix(View(derived, M._view.transposed))
+
+
+def watched(M, look):
+    """The same distributed matrix, with ``look`` called inside the task on each block that is read."""
+    source = M._view.source
+    seen = folding.mapped(source, lambda block: (look(block), [block])[1], packing=source.packing, nbytes=source.nbytes)
+    return sparkmm.Matrix(View(seen))
+
+
+def within(seconds, condition):
+    """Whether ``condition`` comes true in that time."""
+    deadline = time.monotonic() + seconds
+    while not (met := condition()) and time.monotonic() < deadline:
+        time.sleep(0.1)
+    return bool(met)
 
 
 def most_misses(runs, delta):

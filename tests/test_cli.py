@@ -145,7 +145,7 @@ def test_select_and_norm(run, x):
 
 
 def test_every_command_that_takes_a_matrix_has_a_job():
-    for command in commands._COMMANDS:
+    for command in commands._COMMANDS.keys() - {"package"}:
         (job,) = ROOT.glob(f"jobs/{command}*.py")
         assert f'main(["{command}", ' in job.read_text()
         assert job.stem not in sys.stdlib_module_names

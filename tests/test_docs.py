@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()]
 
 
-@pytest.mark.parametrize("name", [name for name in sparkmm.__all__ if name.islower() and name != "read"])
+@pytest.mark.parametrize("name", [name for name in sparkmm.__all__ if name.islower() and name not in ("read", "plots")])
 def test_docstring_examples(name):
     (example,) = doctest.DocTestFinder(recurse=False).find(getattr(sparkmm, name), globs={})
     failed, attempted = doctest.DocTestRunner().run(example)

@@ -155,4 +155,10 @@ def parser() -> argparse.ArgumentParser:
     one = command.add_mutually_exclusive_group()
     one.add_argument("--overwrite", action="store_true", help="replace the store if it exists")
     one.add_argument("--append", action="store_true", help="add A's rows to the store")
+    about = "write sparkmm as a zip, for spark-submit --py-files"
+    command = subcommands.add_parser("package", help=about, description=about, allow_abbrev=False)
+    command.add_argument("-o", "--output", default="sparkmm.zip", metavar="ZIP", help="default: sparkmm.zip")
+    command.add_argument("--overwrite", action="store_true", help="replace ZIP if it exists")
+    command.add_argument("--json", action="store_true", help="report as JSON")
+    command.set_defaults(master=None)
     return top

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import time
 from argparse import Namespace
 from collections.abc import Callable
@@ -10,7 +11,7 @@ import sparkmm
 from sparkmm import request, text
 from sparkmm.cli import operands, products
 from sparkmm.cli.report import Report
-from sparkmm.engine import folding, session, skew
+from sparkmm.engine import folding, session, shipping, skew
 from sparkmm.errors import DataError, UsageError
 from sparkmm.sketches import Sketch
 
@@ -100,6 +101,17 @@ def _prepare(given: Namespace, report: Report) -> None:
     report.written(sparkmm.prepare(A, given.output, append=given.append, overwrite=given.overwrite), given.output)
 
 
+def _package(given: Namespace, report: Report) -> None:
+    from sparkmm.io import atomic
+
+    if not given.output.endswith(".zip"):
+        raise UsageError(f"Spark puts only a .zip on its workers' path, so {given.output} must end in that.")
+    shipping.write_zip(archive := io.BytesIO())
+    with atomic.replacing(given.output, given.overwrite) as (system, draft), system.open_output_stream(draft) as stream:
+        stream.write(archive.getbuffer())
+    report.say("wrote", f"{given.output}: sparkmm {sparkmm.__version__}, without its dependencies", output=given.output)
+
+
 _COMMANDS: dict[str, Callable[[Namespace, Report], None]] = {
     "multiply": products.multiply,
     "gram": products.gram,
@@ -113,4 +125,5 @@ _COMMANDS: dict[str, Callable[[Namespace, Report], None]] = {
     "select": _select,
     "info": _info,
     "prepare": _prepare,
+    "package": _package,
 }

@@ -88,7 +88,7 @@ class Report:
         share = f"under {text.percent(relative)} of the result" if relative < math.inf else "may exceed the result"
         self.say(
             "error",
-            f"{share}, with {100 * (1 - P.delta):.10g}% confidence (about {P.error_estimate:.3g}, "
+            f"{share}, with {text.confidence(P.delta)} confidence (about {P.error_estimate:.3g}, "
             f"bound {P.error_bound:.3g}, proven {P.proven_bound:.3g})",
             **errors,
         )

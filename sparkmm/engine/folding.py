@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 from sparkmm import text
-from sparkmm.engine import jobs, leases, limits
+from sparkmm.engine import jobs, leases, limits, progress
 from sparkmm.engine.cache import filtered
 from sparkmm.engine.local import Local
 from sparkmm.engine.packing import Packing
@@ -49,6 +49,12 @@ def bound(function: Callable[..., T], shared: tuple[Any, ...]) -> Callable[[Any]
     return lambda first: function(first, *broadcast.value)
 
 
+def with_progress(stream: Stream, tasks: int) -> RDD[Any]:
+    return progress.counted(
+        stream.rdd(tasks), stream.stored, lambda item: len(item[0] if type(item) is tuple else item)
+    )
+
+
 def fold(
     stream: Stream,
     summarise: Callable[..., T],
@@ -62,7 +68,7 @@ def fold(
         return summarise(stream.read(), *shared)
     with jobs.job(what):
         each = bound(summarise, shared)
-        partials = stream.rdd(tasks_for(stream.nbytes)).mapPartitions(lambda part: [each(part)])
+        partials = with_progress(stream, tasks_for(stream.nbytes)).mapPartitions(lambda part: [each(part)])
         total = tree_merge(partials, merge, nbytes)
     return summarise(iter(()), *shared) if total is None else total
 
@@ -186,4 +192,4 @@ def in_each_task(source: Source, work: Callable[..., Iterable[T]], *shared: Any,
     if source.near:
         return list(work(source.read(), *shared))
     with jobs.job(what):
-        return source.rdd(output_tasks(source)).mapPartitions(bound(work, shared)).collect()
+        return with_progress(source, output_tasks(source)).mapPartitions(bound(work, shared)).collect()

@@ -23,8 +23,6 @@ _ORDERLY = frozenset(
     "LocalRelation Range LogicalRDD LogicalRelation DataSourceV2Relation OneRowRelation".split()
 )
 _MOST_FILTERED_IN_JVM = 2**18
-# Lineages behind DataFrames that were handed to the user, who may use them until Spark stops.
-_handed_over: list[object] = []
 
 
 def by_position(frame: DataFrame) -> DataFrame:
@@ -132,7 +130,7 @@ def to_frame(source: Source, encode: Callable[..., pa.RecordBatch], *shared: Any
                 yield from pa.ipc.open_stream(message.as_buffer())
 
     lease = leases.Lease()
-    _handed_over.append(lease)
     with jobs.job("making a DataFrame"), lease.collecting(), session.without_pandas_warning():
         messages = jvm.unpickled(source.rdd(folding.output_tasks(source)).map(folding.bound(pack, shared)))
+        leases.lend(lease, messages)
         return jvm.binary_frame(messages, session.session()).mapInArrow(unpack, schema)

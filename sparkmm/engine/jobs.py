@@ -11,7 +11,7 @@ from contextvars import ContextVar
 from typing import TYPE_CHECKING
 
 from sparkmm import errors
-from sparkmm.engine import leases, session
+from sparkmm.engine import interrupts, leases, progress, session
 from sparkmm.errors import SparkError, SparkMMError
 
 if TYPE_CHECKING:
@@ -32,11 +32,9 @@ def job(what: str) -> Iterator[SparkContext]:
     sc.addJobTag(tag)
     sc.setLocalProperty("spark.job.description", f"sparkmm: {what}")
     try:
-        with lease.collecting():
+        with interrupts.cancelling(sc, tag), progress.showing(sc, tag, what), lease.collecting():
+            leases.reclaim()
             yield sc
-    except KeyboardInterrupt:
-        sc.cancelJobsWithTag(tag)
-        raise
     except Exception as error:
         if type(error).__module__.split(".")[0] not in ("py4j", "pyspark"):
             raise
@@ -54,10 +52,14 @@ def explain(trace: str, what: str) -> SparkMMError:
         return getattr(errors, ours[1])(ours[2])
     if missing := re.search(r"No module named '(\w+)", trace):
         return SparkError(
-            f"An executor's Python lacks the package {missing[1]}. Install numpy, scipy and pyarrow "
+            f"An executor's Python lacks the package {missing[1]}. Install it, with numpy, scipy and pyarrow, "
             "on every worker, or set spark.pyspark.python to an interpreter that has them."
         )
     remedies = {
+        "PYTHON_VERSION_MISMATCH": "an executor's Python has another minor version than the driver's. Set "
+        "spark.pyspark.python to an interpreter that matches.",
+        "Cannot run program": "an executor cannot start Python. Set spark.pyspark.python to an interpreter that "
+        "every worker has, with numpy, scipy and pyarrow.",
         "spark.driver.maxResultSize": "a result passed spark.driver.maxResultSize. Raise it, or write the "
         "result to a Parquet folder.",
         "OutOfMemoryError": "Java ran out of memory. Raise spark.executor.memory (in local mode, spark.driver.memory).",

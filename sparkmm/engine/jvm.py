@@ -7,6 +7,8 @@ and those copies cost more than the arithmetic.
 from __future__ import annotations
 
 import functools
+import itertools
+import threading
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -115,6 +117,33 @@ def plan_nodes(frame: DataFrame) -> tuple[set[str], bool]:
         children = node.children()
         waiting += [children.apply(i) for i in range(children.size())]
     return kinds, root.deterministic()
+
+
+def tasks_done(sc: SparkContext, tag: str) -> tuple[int, int]:
+    """The tasks finished, and all there are, in the newest job that has ``tag``."""
+    jobs = list(sc._jsc.sc().statusTracker().getJobIdsForTag(tag))
+    if not jobs:
+        return 0, 0
+    job = sc._jsc.sc().statusStore().job(max(jobs))
+    return job.numCompletedIndices(), job.numTasks()
+
+
+class Collected:
+    """Tells which RDDs the JVM's garbage collector has taken."""
+
+    def __init__(self, sc: SparkContext) -> None:
+        self._java, self._numbers, self._lock = _java(sc), itertools.count(), threading.Lock()
+        self._queue, self._watched = self._java.java.lang.ref.ReferenceQueue(), self._java.java.util.HashMap()
+
+    def watch(self, java_rdd: Any) -> int:
+        with self._lock:
+            number = next(self._numbers)
+            self._watched[self._java.java.lang.ref.WeakReference(java_rdd.rdd(), self._queue)] = number
+        return number
+
+    def since_last_time(self) -> list[int]:
+        with self._lock:
+            return [self._watched.remove(reference) for reference in iter(self._queue.poll, None)]
 
 
 def size_setting(sc: SparkContext, key: str, default: str) -> int:

@@ -11,10 +11,10 @@ from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from sparkmm.engine import session
+from sparkmm.engine import jvm, session
 
 if TYPE_CHECKING:
-    from pyspark import Broadcast
+    from pyspark import Broadcast, SparkContext
 
 T = TypeVar("T")
 _Actions = list[Callable[[], Any]]
@@ -22,6 +22,7 @@ _Actions = list[Callable[[], Any]]
 _current: ContextVar[Lease] = ContextVar("sparkmm_lease")
 _abandoned: queue.SimpleQueue[_Actions] = queue.SimpleQueue()
 _cleaner_started = threading.Event()
+_lent: weakref.WeakKeyDictionary[SparkContext, tuple[jvm.Collected, dict[int, Lease]]] = weakref.WeakKeyDictionary()
 
 
 class Lease:
@@ -58,6 +59,22 @@ class Lease:
 
 def current() -> Lease:
     return _current.get()
+
+
+def lend(lease: Lease, java_rdd: Any) -> None:
+    """Keep ``lease`` as long as the JVM keeps ``java_rdd``, on which a user's DataFrames may build."""
+    sc = session.context()
+    if sc not in _lent:
+        _lent.setdefault(sc, (jvm.Collected(sc), {}))
+    collected, held = _lent[sc]
+    held[collected.watch(java_rdd)] = lease
+
+
+def reclaim() -> None:
+    """Drop the lent leases that the JVM is done with."""
+    collected, held = _lent.get(session.context(), (None, {}))
+    for number in collected.since_last_time() if collected is not None and held else ():
+        held.pop(number, None)
 
 
 class _WithFunctions:

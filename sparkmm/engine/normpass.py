@@ -106,7 +106,7 @@ def scan(
 
     lease = leases.Lease()
     with jobs.job("measuring norms"), lease.collecting():
-        stage = stream.rdd(tasks_for(stream.nbytes)).mapPartitions(folding.bound(run, shared))
+        stage = folding.with_progress(stream, tasks_for(stream.nbytes)).mapPartitions(folding.bound(run, shared))
         lease.on_release(stage.persist(StorageLevel.MEMORY_AND_DISK).unpersist)
         totals = stage.filter(lambda item: not isinstance(item, Block))
         summed = folding.tree_merge(totals, np.add, zero.nbytes)  # type: ignore[arg-type]

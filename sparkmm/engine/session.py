@@ -193,8 +193,8 @@ def _defaults(master: str) -> dict[str, str]:
             "spark.ui.enabled": "false",
             "spark.sql.shuffle.partitions": str(2 * machine.cores()),
         }
-        # Spark 4.1 and later. A socket's path must be short.
-        if os.name == "posix" and len(tempfile.gettempdir()) < 50:
+        # Spark 4.1 and later. A socket's path must be short, and only a command never sits idle.
+        if _command is not None and os.name == "posix" and len(tempfile.gettempdir()) < 50:
             settings["spark.python.unix.domain.socket.enabled"] = "true"
             settings["spark.python.unix.domain.socket.dir"] = tempfile.gettempdir()
     return settings

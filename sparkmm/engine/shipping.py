@@ -8,6 +8,8 @@ import zipfile
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
 
+from sparkmm.errors import UsageError
+
 if TYPE_CHECKING:
     from pyspark import SparkContext
 
@@ -17,6 +19,8 @@ _shipped: weakref.WeakSet[SparkContext] = weakref.WeakSet()
 
 def write_zip(target: Path | IO[bytes]) -> None:
     """Write the package as a zip, the form that Spark puts on its workers' path (it ignores wheels)."""
+    if not _PACKAGE.is_dir():
+        raise UsageError(f"sparkmm is already running from a zip, {_PACKAGE.parent}. Use that one.")
     with zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED, strict_timestamps=False) as archive:
         for path in sorted([*_PACKAGE.rglob("*.py"), *_PACKAGE.rglob("*.properties")]):
             archive.write(path, path.relative_to(_PACKAGE.parent))

@@ -2,7 +2,6 @@
 
 import gc
 import sys
-import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -10,10 +9,20 @@ import pytest
 from scipy import sparse
 
 import sparkmm
-from sparkmm.engine import folding, jobs, limits
+from sparkmm.engine import folding, limits
 from sparkmm.engine.pairing import Pairs
 from sparkmm.maths import blocks
-from tests.support import as_distributed, assert_close, cached_rdds, distance, indexed, jobs_run, skewed, stage_total
+from tests.support import (
+    as_distributed,
+    assert_close,
+    cached_rdds,
+    distance,
+    indexed,
+    jobs_run,
+    skewed,
+    stage_total,
+    within,
+)
 
 
 @pytest.mark.parametrize(
@@ -144,10 +153,7 @@ def test_nothing_is_left_behind(spark, sc, rng, on_executors):
     assert sc.getLocalProperty("spark.job.description") is None
     del X
     gc.collect()
-    deadline = time.monotonic() + 30
-    while cached_rdds(sc) - before and time.monotonic() < deadline:
-        time.sleep(0.05)
-    assert not cached_rdds(sc) - before
+    assert within(30, lambda: not cached_rdds(sc) - before)
 
 
 def test_calls_from_several_threads(rng):
@@ -162,22 +168,6 @@ def test_calls_from_several_threads(rng):
 def test_a_failure_in_the_users_code_is_one_line(sc):
     with pytest.raises(sparkmm.SparkError, match=r"^Spark failed while reading the shape: ZeroDivisionError: [^\n]*$"):
         sparkmm.matrix(sc.parallelize([0], 1).map(lambda i: (i, [1 / i])))
-
-
-def test_a_missing_package_on_an_executor_is_named():
-    found = jobs.explain("Traceback\nModuleNotFoundError: No module named 'scipy'\n\tat org.apache", "summing")
-    assert "lacks the package scipy" in str(found)
-
-
-def test_blas_uses_one_thread_in_a_task():
-    def threads(part):
-        import threadpoolctl
-
-        list(part)
-        return max(pool["num_threads"] for pool in threadpoolctl.threadpool_info())
-
-    source = sparkmm.matrix(np.ones((4, 2)), partitions=2)._view.source
-    assert folding.fold(source, threads, max, nbytes=8, what="test") == 1
 
 
 def test_a_product_too_large_to_collect_stays_factored():

@@ -1,0 +1,52 @@
+# One image for the master, the workers, submitted jobs and JupyterLab.
+ARG BASE=debian:bookworm-slim
+FROM ${BASE}
+
+RUN export DEBIAN_FRONTEND=noninteractive && apt-get update -qq && mkdir -p /usr/share/man/man1 \
+    && apt-get install -y -qq --no-install-recommends ca-certificates default-jre-headless procps python3 python3-venv \
+    && rm -rf /var/lib/apt/lists/*
+
+ARG PIP_INDEX_URL
+ARG PIP_EXTRA_INDEX_URL
+ARG PIP_TRUSTED_HOST
+ARG PIP_CERT=/etc/ssl/certs/ca-certificates.crt
+ARG PIP="/opt/venv/bin/pip install --quiet --no-cache-dir --disable-pip-version-check"
+
+# The dependencies come first, on a package with no code, so that a change to sparkmm does not fetch them again.
+COPY setup.cfg pyproject.toml LICENSE /source/
+RUN python3 -m venv /opt/venv && mkdir /source/sparkmm && touch /source/README.md \
+    && echo '__version__ = "0"' > /source/sparkmm/__init__.py \
+    && $PIP '/source[notebook]' \
+    && rm -r /source/build /source/sparkmm /source/*.egg-info \
+    && ln -s /opt/venv/lib/python3*/site-packages/pyspark /opt/spark
+COPY README.md /source/
+COPY sparkmm /source/sparkmm
+RUN $PIP --no-deps --force-reinstall /source && rm -r /source
+
+COPY jobs /app/jobs
+COPY examples /app/examples
+COPY conf/spark-defaults.conf conf/log4j2.properties /app/conf/
+COPY conf/docker /app/conf/docker
+
+# The same ids as the host's user, so that both can write the data folder.
+ARG USER_ID=1000
+ARG GROUP_ID=1000
+RUN groupadd --non-unique --gid "$GROUP_ID" spark \
+    && useradd --non-unique --uid "$USER_ID" --gid "$GROUP_ID" --no-log-init --create-home --shell /bin/bash spark \
+    && install -d -o spark -g spark /scratch /app/data \
+    && chmod -R a+rX /app \
+    && install /app/conf/docker/start.sh /usr/local/bin/sparkmm-container \
+    && cat /app/conf/docker/cluster.conf >> /app/conf/spark-defaults.conf
+
+ENV PATH=/opt/venv/bin:$PATH \
+    LANG=C.UTF-8 \
+    PYTHONPATH=/app \
+    PYSPARK_PYTHON=/opt/venv/bin/python \
+    SPARK_HOME=/opt/spark \
+    SPARK_CONF_DIR=/app/conf \
+    SPARK_LOCAL_DIRS=/scratch \
+    SPARK_WORKER_DIR=/scratch/work \
+    SPARK_DAEMON_MEMORY=512m
+USER spark
+WORKDIR /app
+ENTRYPOINT ["sparkmm-container"]

@@ -1,0 +1,99 @@
+"""The same seeded products under each fault. A file in the shared folder tells the tasks which to play."""
+
+import os
+import socket
+import time
+import uuid
+from pathlib import Path
+
+import numpy as np
+from pyspark import TaskContext
+
+import sparkmm
+from sparkmm.engine import cache
+from sparkmm.engine.source import View
+from sparkmm.engine.transformed import Transformed
+
+FOLDER = Path("data/faults").resolve()
+sc = sparkmm.session().sparkContext
+cache.SLICE_ABOVE_BYTES = 0  # so that the JVM cuts rows out of the cache, as it does for a large one
+
+
+def first_to(name):
+    try:
+        (FOLDER / name).touch(exist_ok=False)
+    except FileExistsError:
+        return False
+    return True
+
+
+def play(block):
+    task = TaskContext.get()
+    fault = None if task is None else (FOLDER / "fault").read_text()
+    if fault == "none":
+        (FOLDER / "hosts" / socket.gethostname()).touch()
+    # The last rows come after a task has done, and perhaps written, part of its work.
+    if task is None or block.index[-1] < 39_000:
+        return [block]
+    if task.attemptNumber():
+        (FOLDER / f"{fault} again {uuid.uuid4()}").touch()
+    elif fault == "failed tasks":
+        raise OSError("A failure that the test asked for.")
+    elif fault == "speculation":
+        time.sleep(600)
+    elif fault == "killed worker" and first_to("chosen"):
+        (FOLDER / "naming").write_text(socket.gethostname())
+        os.rename(FOLDER / "naming", FOLDER / "kill me")
+        time.sleep(600)
+    return [block]
+
+
+def faulty():
+    base = sparkmm.read("data/x.npy")._view.source
+    return sparkmm.Matrix(View(Transformed(base, play, base.packing, nbytes=base.nbytes)))
+
+
+def products(fault, X):
+    (FOLDER / "fault").write_text(fault)
+    np.savez(
+        FOLDER / fault,
+        hybrid=sparkmm.gram(X, method="hybrid", samples=300, repetitions=3, rng=5),
+        select=sparkmm.gram(X, method="select", samples=300, rng=5),
+        exact=sparkmm.gram(X, method="exact"),
+    )
+
+
+def cached_partitions():
+    return sum(info.numCachedPartitions() for info in sc._jsc.sc().getRDDStorageInfo())
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.2)
+
+
+(FOLDER / "hosts").mkdir(parents=True)
+wait_until(lambda: sc.defaultParallelism == 4)
+time.sleep(1)  # sparkmm asks for the number of cores once a second
+products("none", faulty())
+for fault in ("failed tasks", "speculation"):
+    products(fault, faulty())
+    sparkmm.prepare(faulty(), FOLDER / f"{fault}.store")
+    assert any(FOLDER.glob(f"{fault} again *"))
+
+(FOLDER / "fault").write_text("lost executor")
+X = faulty()
+X._view.source.reader = None  # so that every row comes from the cache
+X.cache()
+wait_until(lambda: cached_partitions() == 4)
+holders = sc._jsc.sc().statusStore().executorList(True)
+holder = next(e.id() for e in map(holders.apply, range(holders.size())) if e.rddBlocks())
+assert sc._jsc.sc().killExecutor(holder)
+wait_until(lambda: cached_partitions() < 4)
+products("lost executor", X)
+X.unpersist()
+
+products("killed worker", faulty())
+assert any(FOLDER.glob("killed worker again *"))
