@@ -23,6 +23,7 @@ def run(settings: Settings) -> str:
     shape, gram = x.shape, x.T @ x
     best = math.sqrt(np.linalg.eigvalsh(gram)[:-RANK].sum())
     passes: dict[str, int] = {}
+    residuals: dict[str, list[float]] = {}
 
     def once(result: Result, work: Callable[[], Any]) -> None:
         """The clock runs until the values and the right vectors are on the driver."""
@@ -36,8 +37,8 @@ def run(settings: Settings) -> str:
 
         found = harness.run_once(result, timed)
         vectors = found() if callable(found) else found
-        result.errors.append(math.sqrt(np.trace(gram) - np.vdot(vectors, gram @ vectors)))
-        print(f"    residual {result.errors[-1] / best - 1:.3%} above the best", file=sys.stderr)
+        residuals.setdefault(result.name, []).append(math.sqrt(np.trace(gram) - np.vdot(vectors, gram @ vectors)))
+        print(f"    residual {residuals[result.name][-1] / best - 1:.3%} above the best", file=sys.stderr)
 
     def measure(name: str, work: Callable[[int], Any], runs: int = repeats) -> Result:
         result = Result(name)
@@ -79,7 +80,7 @@ def run(settings: Settings) -> str:
     stored = [from_store("auto"), from_store("linear")]
 
     def line(result: Result) -> list[str]:
-        residual = max(result.errors)
+        residual = max(residuals[result.name])
         quality = [f"{residual / math.sqrt(np.trace(gram)):.3%}", f"{max(0, residual / best - 1):.3%}"]
         speed = [f"{result.seconds:.3g}", result.spread, ratio(peer.seconds / result.seconds)]
         return [result.name, *speed, str(passes.get(result.name, "")), *quality]

@@ -46,7 +46,7 @@ def svd(
     samples : int, or a pair for "constant"
         Draws along the long side, and then across it. The default is 50·k, and at least 1,024.
     delta : float
-        The allowed chance that "linear" or "constant" misses its bound.
+        The allowed chance that a bound which rests on a sample is missed.
     ord : {"fro", 2}
         The norm that ``eps`` is meant in, for "linear" and "constant".
 

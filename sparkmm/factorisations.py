@@ -102,7 +102,7 @@ class SVD:
 
     @property
     def delta(self) -> float:
-        """For "linear" and "constant", the chance that `excess_bound` fails."""
+        """The chance that `excess_bound` fails, where it rests on a sample."""
         return self._asked.delta
 
     @functools.cached_property

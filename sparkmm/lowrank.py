@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparkmm import text
-from sparkmm.engine import algebra, costs, fetch, folding, limits, machine, normpass, products, shuffle, terms
+from sparkmm.engine import algebra, costs, fetch, folding, limits, machine, normpass, products, shuffle, sweeping, terms
 from sparkmm.engine.centring import Centred
 from sparkmm.engine.source import Source, View
 from sparkmm.errors import DataError
@@ -23,6 +23,7 @@ from sparkmm.request import RankRequest
 
 _MOST_SWEEPS = 100
 _TYPICAL_SWEEPS = 3
+_PILOT_BYTES = 2**27
 _MOST_DIRECT = 4096  # the short side of a sample that LAPACK decomposes at once
 _GAMMA_EPS = 0.1  # for the γ cut-off, where eps is not given
 _UNIT = Spread(1.0, 1.0)  # a draw by squared norm, in units of ‖A‖²
@@ -41,7 +42,7 @@ class Tall:
 
     def sweep(self, basis: Floats, scale: float) -> subspace.Sweep:
         implicit = self.centred is not None and self.centred.cheap.is_sparse
-        return algebra.sweep(self.cheap, basis, scale, self.centred.centring if self.centred and implicit else None)
+        return sweeping.sweep(self.cheap, basis, scale, self.centred.centring if self.centred and implicit else None)
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,11 @@ def run(tall: Tall, k: int, asked: RankRequest) -> Found:
         return method(tall, k, asked, "it was asked for")
     if asked.samples is None and _exact_is_quicker(tall, k):
         return exact(tall, k, asked, "the Gram matrix of the short side costs less than iterating")
-    return randomized(tall, k, asked, "a few passes with thin matrices cost less than the Gram matrix")
+    reason = "a few passes with thin matrices cost less than the Gram matrix"
+    if asked.samples is not None:
+        return randomized(tall, k, asked, reason)
+    count = _pilot_size(tall.cheap, k)
+    return _piloted(tall, k, asked, reason, count) if count else _iterate(tall, k, asked, None, "randomized", reason, 0)
 
 
 def _exact_is_quicker(tall: Tall, k: int) -> bool:
@@ -106,12 +111,65 @@ def exact(tall: Tall, k: int, asked: RankRequest, reason: str) -> Found:
 
 
 def randomized(tall: Tall, k: int, asked: RankRequest, reason: str) -> Found:
-    """Subspace iteration from a sample's subspace. A sample saves fewer passes than it takes, so "auto" has none."""
+    """Subspace iteration from a sample's subspace."""
     view, width = View(tall.cheap), subspace.sizes(k)[0]
     count = asked.samples or max(512, 8 * width)
-    sample = None if asked.method == "auto" and asked.samples is None else _drawn(view, count, asked.seed, 0)
+    sample = _drawn(view, count, asked.seed, 0)
     start = None if sample is None else _leading(sample, min(width, view.shape[1]), asked)[1]
     return _iterate(tall, k, asked, start, "randomized", reason, 0 if sample is None else count)
+
+
+def _pilot_size(source: Source, k: int) -> int:
+    """How many rows to start from, or 0 where fetching them would not pay. Few sparse rows say little of the rest."""
+    vectors = min(source.width, sum(subspace.sizes(k)))
+    count = min(max(4096, 200 * k), _PILOT_BYTES // (8 * source.width), source.count // 8)
+    if source.is_sparse or count < 8 * vectors:
+        return 0
+    fetches = costs.bringing(source, count) + costs.bringing(source, count // 2)
+    return count if fetches.seconds < costs.sweep(source, vectors).seconds else 0
+
+
+def _piloted(tall: Tall, k: int, asked: RankRequest, reason: str, count: int) -> Found:
+    """Start from rows drawn evenly. One pass then does, if a sample of what it left out proves that."""
+    source, random = tall.cheap, streams.stream(asked.seed, streams.Stage.SUBSPACE, 1)
+
+    def iterate(basis: Floats | None) -> Found:
+        start = None if basis is None else basis[:, : subspace.sizes(k)[0]]
+        return _iterate(tall, k, asked, start, "randomized", reason, count)
+
+    rows = folding.gather(source, np.sort(random.choice(source.count, count, replace=False))).data
+    scale = norms.frobenius(rows) * math.sqrt(source.count / count)
+    if not 1e-100 < scale < 1e100:
+        return iterate(None)
+    pilot, draws = subspace.roughly(rows, k, random), count // 2
+    del rows
+    basis, squares = pilot.next_basis(), pilot.values**2
+    seen = squares[-1] / pilot.outside if pilot.outside else 0.0
+    forecast = np.maximum(pilot.outside * subspace.share_ceiling(seen, draws, asked.delta) - squares[:k], 0).sum()
+    if forecast > _allowed(pilot, asked) / 2:  # the spectrum is too flat for a proof
+        return iterate(basis)
+
+    swept, drawn = sweeping.sweep_and_draw(source, basis, scale, draws, streams.key(asked.seed, streams.Stage.SUBSPACE))
+    if not 1e-100 < swept.squared_norm < 1e100:
+        return iterate(None)
+    norm = math.sqrt(swept.squared_norm)
+    found = Ritz(basis, swept.over(norm), k)
+    excess, allowed = found.excess_under(found.outside), _allowed(found, asked)
+    # Rounding would decide the draws if much less were left outside.
+    if found.excess_under(0.0) <= allowed < excess and found.outside > 1e-10:
+        share = subspace.share_ceiling(sweeping.largest_share(source, basis, drawn), draws, asked.delta)
+        excess = found.excess_under(found.outside * share)
+    if excess <= allowed or found.residual <= 100 * subspace.NULL:
+        return _from_ritz(found, scale * norm, excess, "randomized", reason, count)
+    return iterate(found.next_basis())
+
+
+def _allowed(found: Ritz, asked: RankRequest, rtol: float | None = None) -> float:
+    """The excess that would meet the request."""
+    rtol = rtol or asked.rtol
+    allowed = asked.eps if rtol is None else found.residual**2 * (1 - (1 + rtol) ** -2)
+    assert allowed is not None
+    return allowed
 
 
 def _iterate(
@@ -127,7 +185,6 @@ def _iterate(
     start = np.zeros((tall.view.shape[1], 0)) if start is None else start
     basis = subspace.first_basis(start, k, streams.stream(asked.seed, streams.Stage.SUBSPACE), blur=norm is None)
     scale: float = norm or tall.view.source.kept().get("frobenius", 0.0)
-    rtol = 1e-12 if method == "exact" else asked.rtol
     for sweeps in range(1, _MOST_SWEEPS + 1):
         swept = tall.sweep(basis, scale or 1.0)
         if not scale:  # the first sweep finds the norm, and is made again only if its squares were out of range
@@ -136,8 +193,7 @@ def _iterate(
             swept = swept.over(scale) if 1e-200 < total < 1e200 else tall.sweep(basis, scale)
         found = Ritz(basis, swept, k)
         excess = found.excess(sweeps - 1 if norm is None else _MOST_SWEEPS)
-        allowed = asked.eps if rtol is None else found.residual**2 * (1 - (1 + rtol) ** -2)
-        assert allowed is not None
+        allowed = _allowed(found, asked, 1e-12 if method == "exact" else None)
         if excess <= allowed or found.residual <= 100 * subspace.NULL:
             break
         if method == "exact" and sweeps >= 3 and excess <= 1e-4 * found.residual**2:
@@ -146,6 +202,11 @@ def _iterate(
     else:
         message = f"The SVD has not reached the accuracy asked for in {sweeps} passes. excess_bound says how far it is."
         warnings.warn(message, stacklevel=2)
+    return _from_ritz(found, scale, excess, method, reason, samples)
+
+
+def _from_ritz(found: Ritz, scale: float, excess: float, method: str, reason: str, samples: int) -> Found:
+    k = found.k
     vectors, whole = found.vectors[:, :k], math.hypot(norms.frobenius(found.values[:k]), found.residual)
     values = scale * found.values[:k]
     return Found(

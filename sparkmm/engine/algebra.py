@@ -13,8 +13,6 @@ from sparkmm.engine.local import Local
 from sparkmm.engine.source import Source, View, packing_of
 from sparkmm.maths import blocks, kernels, ranking, streams
 from sparkmm.maths.blocks import Block, Data, Floats, Ints
-from sparkmm.maths.moments import Centring
-from sparkmm.maths.subspace import Sweep
 
 if TYPE_CHECKING:
     from pyspark import RDD
@@ -93,23 +91,12 @@ def gram_times(source: Source, thin: Floats, scale: float = 1.0) -> Floats:
     return folding.fold(source, add_up, np.add, thin, nbytes=thin.nbytes, what="iterating")
 
 
-def sweep(source: Source, basis: Floats, scale: float, implicit: Centring | None) -> Sweep:
-    """One pass of subspace iteration on ``source / scale``, less the remainder that ``implicit`` left in it."""
-
-    def add_up(part: Iterator[Block], basis: Floats, implicit: Centring | None) -> Sweep:
-        pieces = (piece for block in part for piece in blocks.split(block))
-        batches = ((piece.data, None if implicit is None else implicit.weights(piece.index)) for piece in pieces)
-        return Sweep.of(batches, basis, scale, None if implicit is None else implicit.remainder)
-
-    return folding.fold(source, add_up, Sweep.merge, basis, implicit, nbytes=2 * basis.nbytes, what="iterating")
-
-
 def held(block: Block) -> View:
     """All the rows of a small matrix, on the driver."""
     return View(Local(block, len(block), near=True))
 
 
-def spectral_norm(source: Source) -> float:
+def spectral_norm(source: Source, tolerance: float = 1e-7) -> float:
     """The largest singular value, by Lanczos iteration: one pass a step, on eight vectors at a time."""
     scale = normpass.frobenius(source)
     if not scale:
@@ -128,7 +115,7 @@ def spectral_norm(source: Source) -> float:
         images = np.hstack([images, latest := gram_times(source, fresh, scale)])
         values, vectors = np.linalg.eigh(basis.T @ images)
         residual = np.linalg.norm(images @ vectors[:, -1] - values[-1] * (basis @ vectors[:, -1]))
-        if residual <= 1e-7 * values[-1] or basis.shape[1] >= width:
+        if residual <= tolerance * values[-1] or basis.shape[1] >= width:
             return scale * float(np.sqrt(values[-1]))
         fresh = latest
         if basis.shape[1] >= 256:  # restart from the best vectors so far, to bound the memory

@@ -118,6 +118,12 @@ def sweep(source: Source, vectors: int) -> Cost:
     return _pass(view, view) + Cost(0, 0, flops, effort / FLOPS / _cores(view, view))
 
 
+def bringing(source: Source, rows: int) -> Cost:
+    """Fetching rows to the driver."""
+    pace = 1.0 if source.direct else DRIVER_PACE
+    return _fetches(View(source), View(source), rows) + Cost(seconds=folding.size_of_rows(source, rows) * pace * 1e-9)
+
+
 def one_pass(a: View, b: View, method: str, rows: int) -> Cost:
     """Selecting ``rows`` terms, or sketching into that many, and multiplying them on the driver."""
     each = {"select": 2, "countsketch": 2, "gaussian": 2 * rows}[method]

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import linalg
 
-from sparkmm.engine import algebra, folding, transformed
+from sparkmm.engine import folding, sweeping, transformed
 from sparkmm.engine.source import Source, packing_of
 from sparkmm.engine.transformed import Transformed
 from sparkmm.maths import blocks, kernels, subspace
@@ -62,7 +62,7 @@ def left_vectors(source: Source, right: Floats, values: Floats, centring: Centri
     directions = np.pad(right[:, :live] / values[:live], [(0, 0), (0, k - live)])
     vectors = _times(source, directions) if centring is None else projected(source, directions, centring)
     if orthonormal and live and values[live - 1] < _WELL_SEPARATED * values[0]:
-        triangle = algebra.sweep(vectors, np.eye(k, live), 1.0, None).triangle
+        triangle = sweeping.sweep(vectors, np.eye(k, live), 1.0, None).triangle
         inverse = linalg.solve_triangular(triangle * np.sign(np.diag(triangle))[:, None], np.eye(live))
         vectors = _times(vectors, np.pad(inverse, (0, k - live)))
     if live == k:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,10 +11,12 @@ import numpy as np
 from scipy import linalg, sparse
 
 from sparkmm.maths import blocks, kernels, norms
-from sparkmm.maths.blocks import Data, Floats
+from sparkmm.maths.blocks import Block, Data, Floats
+from sparkmm.maths.moments import Centring
 
 NULL = 1e-14  # a singular value below this share of the matrix's norm is rounding
 _SETTLED = 6  # iterations
+_ROUGH_SWEEPS = 4
 _CANCELS = 1e-8  # below this share of ‖X‖², a difference of squares has lost half its digits
 
 
@@ -93,19 +95,33 @@ class Sweep:
 
     @staticmethod
     @np.errstate(all="ignore")  # a first sweep may have the wrong scale
-    def of(batches: Iterable[tuple[Data, Floats | None]], basis: Floats, scale: float, less: Floats | None) -> Sweep:
-        """X is ``(data − weights·less) / scale`` for each batch of data and row weights."""
+    def of(
+        pieces: Iterable[Block],
+        basis: Floats,
+        scale: float,
+        implicit: Centring | None = None,
+        watch: Callable[[Block, Floats], None] | None = None,
+    ) -> Sweep:
+        """X is ``(data − weights·remainder) / scale``, where ``implicit`` has the weights and the remainder.
+
+        Without ``implicit``, ``watch`` is shown each piece, and its rows' squared norms outside the basis.
+        """
         image, outside = np.zeros(basis.shape[::-1]), 0.0
         held = [np.zeros((0, basis.shape[1]))]
-        for data, weights in batches:
-            data = blocks.as_float64(data)
+        for piece in pieces:
+            data = blocks.as_float64(piece.data)
             inside = data @ basis / scale
-            whole = float(np.square(norms.frobenius(data) / scale))
-            if less is not None and weights is not None:
-                small = less / scale
+            if watch is None:
+                whole = float(np.square(norms.frobenius(data) / scale))
+            else:
+                squares = np.square(norms.row_norms(data) / scale)
+                watch(piece, np.maximum(squares - np.sum(inside**2, axis=1), 0))
+                whole = float(squares.sum())
+            if implicit is not None:
+                weights, small = implicit.weights(piece.index), implicit.remainder / scale
                 inside -= np.outer(weights, small @ basis)
                 whole += (weights @ weights) * (small @ small) - 2 * weights @ (data @ small) / scale
-                image -= np.outer(weights @ inside, less)
+                image -= np.outer(weights @ inside, implicit.remainder)
             image += kernels.transposed_product(data, inside).T
             left = whole - float(np.vdot(inside, inside))
             if left < _CANCELS * whole and not sparse.issparse(data):
@@ -148,16 +164,23 @@ class Ritz:
         return _triangle(leaving)
 
     def excess(self, iterations: int) -> float:
-        """How far the squared residual may lie above the best one's.
+        """An estimate of `excess_under` the true ceiling.
 
-        XᵀX is known but for its part outside the subspace. Putting c·I there, for a c above that part's
-        eigenvalues, can only raise the top k. Its trace is such a c. An iteration would have drawn in any
-        stronger direction, so after one the k-th value found is taken for c, and after several, halfway to the last.
-        That is an assumption, so the answer is doubled.
+        Before any iteration only the trace will do. One would have drawn in any stronger direction, so after it
+        the k-th value found is taken, and after several, halfway to the last. That is an assumption, so the
+        answer is doubled.
         """
-        k, squares = self.k, self.values**2
-        level = squares[k - 1] if iterations < _SETTLED else (squares[k - 1] + squares[-1]) / 2
-        ceiling = min(self.outside, level) if iterations else self.outside
+        kth, last = self.values[[self.k - 1, -1]] ** 2
+        level = kth if iterations < _SETTLED else (kth + last) / 2
+        return min(2 * self.excess_under(level if iterations else self.outside), self.outside)
+
+    def excess_under(self, ceiling: float) -> float:
+        """How far the squared residual can lie above the best one's.
+
+        XᵀX is known but for its part outside the subspace. Putting ``ceiling``·I there, if that is above the
+        part's eigenvalues, can only raise the top k.
+        """
+        k, squares, ceiling = self.k, self.values**2, min(ceiling, self.outside)
         if not self.residual or not self.outside:
             return 0.0
         # Values that dwarf the residual would drown it in rounding. They gain only to first order.
@@ -166,10 +189,29 @@ class Ritz:
         couplings = self._couplings[:, locked:]
         joint = np.block([[np.diag(squares[locked:]), couplings.T], [couplings, ceiling * np.eye(len(couplings))]])
         gain += float(np.sum(np.linalg.eigvalsh(joint)[::-1][: k - locked] - squares[locked:k]))
-        return min(max(2 * gain, 0.0), self.outside)
+        return min(max(gain, 0.0), self.outside)
 
     def next_basis(self) -> Floats:
         return np.linalg.qr(self.images)[0]
+
+
+def roughly(rows: Data, k: int, random: np.random.Generator) -> Ritz:
+    """The leading directions of ``rows`` at unit norm, from a few iterations. They must not all be zero."""
+    basis, scale = first_basis(np.zeros((rows.shape[1], 0)), k, random, blur=False), norms.frobenius(rows)
+    for _ in range(_ROUGH_SWEEPS):
+        found = Ritz(basis, Sweep.of([blocks.whole(rows)], basis, scale), k)
+        basis = found.next_basis()
+    return found
+
+
+def share_ceiling(seen: float, draws: int, delta: float) -> float:
+    """A bound at ``1 − delta`` on any one direction's share of a matrix, if none has over ``seen`` of a sample.
+
+    Each row is drawn by squared norm. Its share in the strongest direction lies in [0, 1], with mean p, so the
+    mean of the draws falls under p − √(2p·ln(1/δ)/draws) with probability at most δ. This solves that for p.
+    """
+    slack = math.log(1 / delta) / (2 * draws)
+    return min(1.0, (math.sqrt(slack) + math.sqrt(slack + seen)) ** 2)
 
 
 def constant_time_excess(k: int, dropped: float, least: float, columns: float, rows: float) -> float:

@@ -5,6 +5,7 @@ import pytest
 from scipy import sparse
 
 import sparkmm
+from sparkmm import lowrank
 from sparkmm.engine import limits
 from tests.maths.test_one_pass import WEIGHTS, fits
 from tests.maths.test_statistics import REFERENCES, assert_same
@@ -58,6 +59,18 @@ def test_svd_pass_counts(counted, rng, method, passes, wide):
     assert_close(found.U, expected.U, 1e-8)
     assert_close(found.Vt, expected.Vt, 1e-8)
     assert found.residual == pytest.approx(expected.residual)
+
+
+@pytest.mark.parametrize("decompose", [sparkmm.svd, sparkmm.pca])
+def test_a_pass_between_two_fetches(monkeypatch, rng, decompose):
+    monkeypatch.setattr(lowrank, "_exact_is_quicker", lambda tall, k: False)
+    monkeypatch.setattr(lowrank, "_pilot_size", lambda source, k: 1000)
+    x = rng.normal(size=(8000, 100)) * np.arange(1, 101) ** -0.7
+    X = sparkmm.matrix(x, partitions=3).cache()
+    found, expected = (decompose(A, 4, rng=0) for A in (X, x))
+    assert found.passes == 3 + (decompose is sparkmm.pca)
+    assert_close(found.Vt, expected.Vt, 1e-8)
+    assert found.excess_bound == pytest.approx(expected.excess_bound)
 
 
 def test_the_long_factor_is_lazy_and_distributed(sc, counted, rng):

@@ -13,7 +13,7 @@ from sklearn import decomposition
 
 import sparkmm
 from sparkmm import lowrank
-from sparkmm.engine import algebra
+from sparkmm.engine import sweeping
 from sparkmm.request import SVD_METHODS
 from tests.support import assert_close, assert_svd, best_residual, dense, distance, rebuilt, scattered, skewed
 
@@ -219,8 +219,8 @@ def test_pca_of_columns_with_a_mean_of_a_billion(rng, method):
 
 def test_pca_never_densifies_a_sparse_matrix(monkeypatch, rng):
     x = sparse.random_array((20_000, 5000), density=1e-3, rng=rng, format="csr")
-    sweep, swept = algebra.sweep, []
-    monkeypatch.setattr(algebra, "sweep", lambda source, *rest: swept.append(source.is_sparse) or sweep(source, *rest))
+    sweep, swept = sweeping.sweep, []
+    monkeypatch.setattr(sweeping, "sweep", lambda source, *rest: swept.append(source.is_sparse) or sweep(source, *rest))
     tracemalloc.start()
     assert sparkmm.pca(x, 3, rng=0).U.to_numpy().shape == (20_000, 3)
     peak = tracemalloc.get_traced_memory()[1]
