@@ -20,7 +20,7 @@ cluster-down:
 	$(RUN_COMPOSE) down --volumes
 
 test: $(VENV)/.dev java
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
 
 test-cluster: $(VENV)/.dev
 	$(BIN)/python -m pytest tests/deployment/test_cluster.py $(ARGS)

@@ -7,11 +7,18 @@ from hypothesis import HealthCheck, settings
 
 import sparkmm
 from sparkmm.engine import costs, session
+from tests.support import QUICK_JVM
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure():
+    """For the processes that the tests start. They share the cores, and end before the JVM's best compiler pays."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.setdefault("SPARK_SUBMIT_OPTS", QUICK_JVM)
 
 
 @pytest.fixture(scope="session")

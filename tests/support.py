@@ -12,6 +12,7 @@ from sparkmm.engine import folding
 from sparkmm.engine.source import Derived, View
 
 LEVEL = 1e-4  # of each statistical test
+QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
 
 
 def skewed(rng, rows, columns, rank=3):

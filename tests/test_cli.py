@@ -10,7 +10,7 @@ import pytest
 import sparkmm
 from sparkmm.cli import commands, main
 from tests.io.test_files import write_folder
-from tests.support import assert_close, distance, jobs_run, skewed
+from tests.support import QUICK_JVM, assert_close, distance, jobs_run, skewed
 
 ROOT = Path(__file__).parents[1]
 
@@ -168,14 +168,9 @@ def test_spark_submit_on_real_executors(tmp_path, rng):
     environment = os.environ | {"SPARK_HOME": str(home), "SPARK_CONF_DIR": str(ROOT / "conf")}
     environment |= {"PYSPARK_PYTHON": sys.executable, "SPARK_LOCAL_IP": "127.0.0.1", "SPARK_WORKER_DIR": str(tmp_path)}
     command = [home / "bin/spark-submit", "--master", "local-cluster[2,1,1024]", "--driver-memory", "1g"]
-    command += [
-        "--conf",
-        "spark.executor.memory=1g",
-        "--conf",
-        "spark.driver.maxResultSize=3m",
-        "--conf",
-        "spark.ui.enabled=false",
-    ]
+    for setting in ("executor.memory=1g", "driver.maxResultSize=3m", "ui.enabled=false"):
+        command += ["--conf", f"spark.{setting}"]
+    command += ["--conf", f"spark.executor.extraJavaOptions={QUICK_JVM}"]
     command += [ROOT / "jobs/multiply.py", "a", "b", "--transpose-a", "--method", "hybrid", "--samples", "500"]
     command += ["--seed", "3", "--check", "--json", "-o", "p.npy"]
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=240)

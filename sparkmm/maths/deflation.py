@@ -149,6 +149,7 @@ class Deflation:
         outside = residual(self.right_image.T, self.left)
         return np.vstack([self.left.T, outside]), np.vstack([self.left_image.T, self.right.T])
 
+    @np.errstate(all="ignore")  # the caller refuses one that is not finite
     def norm(self) -> float:
         outside = residual(self.right_image.T, self.left)
         return math.hypot(norms.frobenius(self.left_image), norms.frobenius(outside))

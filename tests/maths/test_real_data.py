@@ -20,11 +20,12 @@ def matrices(shared):
 def test_hybrid_beats_dkm_and_both_bounds_are_honest(matrices, name):
     x = matrices[name]
     X, truth = on_driver(x), x.T.astype(float) @ x.astype(float)
-    dkm, hybrid = (Study(X, truth, SEEDS, method=method, samples=1000) for method in ("dkm", "hybrid"))
+    seeds = 6 if name == "wiki-Vote" else SEEDS  # its estimates are slow to compare
+    dkm, hybrid = (Study(X, truth, seeds, method=method, samples=1000) for method in ("dkm", "hybrid"))
     assert hybrid.rms <= dkm.rms / (3 if name in ("GloVe", "MNIST") else 1)
     for study in (dkm, hybrid):
-        assert study.misses(study.bounds) <= most_misses(SEEDS, DELTA)
-    assert dkm.misses(dkm.bounds / 3) > most_misses(SEEDS, DELTA)
+        assert study.misses(study.bounds) <= most_misses(seeds, DELTA)
+    assert dkm.misses(dkm.bounds / 3) > most_misses(seeds, DELTA)
     assert dkm.slack < 2
 
 

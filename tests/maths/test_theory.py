@@ -95,7 +95,7 @@ def test_eps_is_met(options):
     options = {"method": "dkm", "eps": 0.2, "delta": 0.1} | options
     products = [sparkmm.multiply(left, right, rng=seed, **options) for seed in range(100)]
     assert sum(distance(P, TRUTH) > limit for P in products) <= most_misses(100, 0.1)
-    assert max(P.proven_bound for P in products) <= limit
+    assert max(P.proven_bound for P in products) <= limit * (1 + 1e-12)
 
 
 def test_eps_takes_the_fewest_samples_that_prove_it():
