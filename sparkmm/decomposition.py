@@ -10,10 +10,10 @@ from sparkmm.engine.centring import Centred
 from sparkmm.engine.source import View, remember
 from sparkmm.errors import DataError, UsageError
 from sparkmm.factorisations import PCA, SVD
-from sparkmm.inputs import matrix
 from sparkmm.lowrank import Tall
 from sparkmm.maths.streams import Rng
 from sparkmm.matrices import Matrix
+from sparkmm.sketches import unsketched
 
 
 def svd(
@@ -112,7 +112,7 @@ def pca(
 
 
 def _of_rank(A: Any, k: int) -> Matrix:
-    A = matrix(A)
+    A = unsketched(A, "decomposition")
     if k > min(A.shape):
         raise UsageError(f"k is {k:,}, but a {text.shape(A.shape)} matrix has only {min(A.shape):,} singular values.")
     return A
@@ -131,4 +131,4 @@ def norm(A: Any, ord: str | int = "fro") -> float:
     (5.0, 4.0)
     """
     measure = normpass.frobenius if request.norm_order(ord) == "fro" else algebra.spectral_norm
-    return measure(matrix(A)._view.source)
+    return measure(unsketched(A, "norm")._view.source)

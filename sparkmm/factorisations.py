@@ -211,12 +211,13 @@ class PCA(SVD):
     def transform(self, X: Any) -> Any:
         """The coordinates ``(X − mean) @ Vt.T`` of new rows, without making a sparse X dense.
 
-        An array if X is a NumPy vector or matrix, else a lazy `Matrix`. Columns are matched by label.
+        An array if X is one row or a NumPy matrix, else a lazy `Matrix`. Columns are matched by label.
         """
         is_array = isinstance(X, np.ndarray | list | tuple)
-        is_vector = is_array and np.ndim(X) == 1
-        new = matrix(np.asarray(X)[None, :] if is_vector else X)
+        new = matrix(X)
+        is_vector = (np.ndim(X) if is_array else getattr(X, "ndim", 2)) == 1
+        new = new.T if is_vector else new
         source = shuffle.by_rows(new._view)
         known, places = self._known, operands.columns_among(new, self._matrix)
         result = Matrix(View(projecting.projected(source, self._vectors, known, places)), (new._axes[0], Axis()))
-        return result if not is_array else result.to_numpy()[0] if is_vector else result.to_numpy()
+        return result.to_numpy()[0] if is_vector else result.to_numpy() if is_array else result

@@ -5,19 +5,21 @@ from __future__ import annotations
 import dataclasses
 import math
 import os
+import warnings
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import numpy as np
+from scipy import sparse
 
-from sparkmm import request, text
+from sparkmm import operands, request, text
 from sparkmm.engine import shuffle, sketching
 from sparkmm.engine.local import Local
 from sparkmm.engine.source import View
 from sparkmm.errors import DataError, UsageError
 from sparkmm.inputs import matrix
 from sparkmm.maths import blocks, kernels, sketches, streams
-from sparkmm.maths.blocks import Block
+from sparkmm.maths.blocks import Block, Data
 from sparkmm.maths.sketches import Projection
 from sparkmm.maths.streams import Rng
 from sparkmm.matrices import Axis, Matrix
@@ -31,6 +33,7 @@ class Contents:
     pieces: tuple[tuple[int, int, float], ...]  # each piece's least id, greatest id and norm
     by_text: bool  # whether the ids are hashes of text labels
     unordered: object = None  # see `Axis`
+    unplaced: bool = False  # whether some rows were known only by position, and given no offset
 
     @property
     def block(self) -> Block:
@@ -57,11 +60,47 @@ class Contents:
             raise DataError(f"Cannot {verb} a sketch of rows with text labels and one of rows with numbers for ids.")
 
 
+def _same_columns(*both: Contents) -> tuple[Axis, list[Data]]:
+    """The columns of a sum, and each sketch's values in them. A list of entries may lack some."""
+    first, second = (x.columns.labels for x in both)
+    inferred = all(x.columns.inferred for x in both)
+    if first is None and second is None:
+        width = max(x.block.width for x in both)
+        if not all(x.block.width == width or x.columns.inferred for x in both):
+            raise DataError(f"Cannot add sketches of {both[0].block.width:,} and {both[1].block.width:,} columns.")
+        values = [kernels.widened(x.block.data, width) for x in both]
+        return dataclasses.replace(both[0].columns, inferred=inferred), values
+    if first is None or second is None or first.dtype != second.dtype:
+        raise DataError("Cannot add sketches whose columns have different kinds of label. Read both the same way.")
+    if np.array_equal(first, second):
+        return dataclasses.replace(both[0].columns, inferred=inferred), [x.block.data for x in both]
+    labels = np.union1d(first, second) if inferred else second if both[0].columns.inferred else first
+    values = []
+    for x, own in zip(both, (first, second), strict=True):
+        places = operands.find_labels(own, labels)
+        if np.any(places < 0) or (len(own) < len(labels) and not x.columns.inferred):
+            odd = text.listing(np.setxor1d(first, second).tolist())
+            raise DataError(f"Cannot add sketches with different columns: only one has {odd}.")
+        moved = sparse.csr_array((np.ones(len(own)), (np.arange(len(own)), places)), (len(own), len(labels)))
+        values.append(x.block.data @ moved)
+    return Axis(labels, inferred), values
+
+
+def unsketched(A: Any, what: str) -> Matrix:
+    """`matrix`, for a result that would be taken for that of the data, and be wrong for it."""
+    if isinstance(A, Sketch):
+        raise UsageError(
+            f"A sketch's rows are random combinations, so its {what} is not that of the data. gram(S) estimates the "
+            "data's Gram matrix, with error bars. To use a sketch as a plain matrix, pass its to_numpy()."
+        )
+    return matrix(A)
+
+
 class Sketch(Matrix):
     """ΠA, for a random Π of ``size`` rows. `sketch` makes one, and `read` opens one that was written as .sketch.
 
     ``S1 + S2`` is the sketch of the sum. ``multiply(S1.T, S2)``, ``S1.T @ S2`` and ``gram(S1)`` give a `Product`
-    that estimates A1ᵀA2, with its error bars. To anything else it is the matrix ΠA.
+    that estimates A1ᵀA2, with its error bars. It converts and writes as the matrix ΠA.
     """
 
     def __init__(self, contents: Contents, transposed: bool = False) -> None:
@@ -91,22 +130,27 @@ class Sketch(Matrix):
         if isinstance(other, int) and other == 0:  # where ``sum`` starts
             return self
         if not isinstance(other, Sketch):
-            return NotImplemented
+            raise UsageError("Only another sketch can be added to a sketch. For its plain values, use to_numpy().")
         own, theirs = self._contents, other._contents
         own.require_like(theirs, "add")
-        width = max(own.block.width, theirs.block.width)
-        fits = all(x.block.width == width or (x.columns.inferred and x.columns.labels is None) for x in (own, theirs))
-        if not fits or self._view.transposed != other._view.transposed:
-            raise DataError(f"Cannot add sketches of {text.shape(self.shape)} and {text.shape(other.shape)}.")
-        if not np.array_equal(own.columns.labels, theirs.columns.labels):  # type: ignore[arg-type]
-            raise DataError("Cannot add sketches whose columns have different labels. Give both the same columns.")
+        if self._view.transposed != other._view.transposed:
+            raise DataError("Cannot add a sketch and a transposed one.")
+        if own.unplaced and theirs.unplaced:
+            warnings.warn(
+                "Both sketches number their rows from 0, so this sketches the sum of two matrices. To stack them, give "
+                "the later one the earlier's number of rows as its offset (--offset). For the sum, give it 0.",
+                stacklevel=2,
+            )
+        columns, values = _same_columns(own, theirs)
         form = blocks.as_sparse if self.is_sparse and other.is_sparse else blocks.dense
-        parts = (Block(x.block.index, form(kernels.widened(x.block.data, width))) for x in (own, theirs))
+        parts = (Block(x.block.index, form(data)) for x, data in zip((own, theirs), values, strict=True))
         total = dataclasses.replace(
             own if own.pieces else theirs,
             source=Local(kernels.finite(kernels.add(*parts)), self.size, near=True),
+            columns=columns,
             pieces=own.pieces + theirs.pieces,
             unordered=own.unordered if own.unordered == theirs.unordered else object(),
+            unplaced=own.unplaced or theirs.unplaced,
         )
         return Sketch(total, self._view.transposed)
 
@@ -115,7 +159,13 @@ class Sketch(Matrix):
     def __matmul__(self, other: Any) -> Any:
         from sparkmm.product import multiply
 
-        return multiply(self, other) if isinstance(other, Sketch) else super().__matmul__(other)
+        paired = self._view.transposed or isinstance(other, Sketch)
+        return multiply(self, other) if paired else super().__matmul__(other)
+
+    def __rmatmul__(self, other: Any) -> Any:
+        from sparkmm.product import multiply
+
+        return super().__rmatmul__(other) if self._view.transposed else multiply(other, self)
 
     def write(self, path: str | os.PathLike[str], *, format: str | None = None, overwrite: bool = False) -> None:
         """As .sketch, it can be read back, added and multiplied. Any other format holds the values alone."""
@@ -133,7 +183,7 @@ class Sketch(Matrix):
         return f"<Sketch {text.shape(self.shape)}: {self.kind}, seed {self.seed}>"
 
 
-def sketch(A: Any, size: int, *, kind: str = "countsketch", offset: int = 0, rng: Rng = None) -> Sketch:
+def sketch(A: Any, size: int, *, kind: str = "countsketch", offset: int | None = None, rng: Rng = None) -> Sketch:
     """An oblivious sketch of A's rows: ``size`` random combinations of them, from one pass.
 
     Sketches with the same size, kind and seed add up and multiply, wherever and whenever they were made.
@@ -165,13 +215,15 @@ def sketch(A: Any, size: int, *, kind: str = "countsketch", offset: int = 0, rng
     """
     size = request.whole_number("size", size, sketches.MOST_ROWS)
     projection = Projection(request.one_of("kind", kind, sketches.KINDS), size, streams.seed_from(rng))
-    offset = request.whole_number("offset", offset, 2**62, least=0)
+    start = 0 if offset is None else request.whole_number("offset", offset, 2**62, least=0)
     A = matrix(A)
     rows, columns = A._axes
     if offset and rows.labels is not None:
         raise UsageError("These rows are known by their labels, so they take no offset.")
     by_text = rows.labels is not None and rows.labels.dtype == object
     keys = sketches.text_ids(rows.labels) if by_text else rows.labels
-    found = sketching.sketch(shuffle.by_rows(A._view), projection, offset, keys)
+    found = sketching.sketch(shuffle.by_rows(A._view), projection, start, keys)
     pieces = ((int(found.low), int(found.high), found.norm),) if found.norm else ()
-    return Sketch(Contents(projection, Local(found.block, size, near=True), columns, pieces, by_text, rows.unordered))
+    unplaced = offset is None and rows.labels is None and not rows.inferred
+    source = Local(found.block, size, near=True)
+    return Sketch(Contents(projection, source, columns, pieces, by_text, rows.unordered, unplaced))

@@ -14,7 +14,6 @@ from sparkmm.engine import centring, costs, folding, jobs, products, shuffle, tr
 from sparkmm.engine.centring import Centred
 from sparkmm.engine.source import Source, View, packing_of, remember
 from sparkmm.errors import DataError
-from sparkmm.inputs import matrix
 from sparkmm.maths import blocks
 from sparkmm.maths.blocks import Block, Floats
 from sparkmm.maths.moments import Centring
@@ -24,6 +23,7 @@ from sparkmm.outcomes import Exact, Outcome
 from sparkmm.planning import Plan
 from sparkmm.request import Probabilities, Repetitions, Request
 from sparkmm.results import Product
+from sparkmm.sketches import unsketched
 
 
 def covariance(
@@ -53,7 +53,7 @@ def covariance(
            [-2.,  4.]])
     """
     asked = request.of_call(locals())
-    return Statistic("covariance", matrix(A), asked, ddof).run()
+    return Statistic("covariance", unsketched(A, "covariance"), asked, ddof).run()
 
 
 def correlation(
@@ -81,7 +81,7 @@ def correlation(
            [nan, nan, nan]])
     """
     asked = request.of_call(locals())
-    return Statistic("correlation", matrix(A), asked).run()
+    return Statistic("correlation", unsketched(A, "correlation"), asked).run()
 
 
 def cosine_similarity(
@@ -109,7 +109,7 @@ def cosine_similarity(
            [0.6, 1. ]])
     """
     asked = request.of_call(locals())
-    return Statistic("cosine", matrix(A), asked).run()
+    return Statistic("cosine", unsketched(A, "cosine similarity"), asked).run()
 
 
 class Statistic:

@@ -143,7 +143,7 @@ def parser() -> argparse.ArgumentParser:
     command = add("sketch", "a sketch of A's rows, to add to and multiply with others")
     command.add_argument("--size", type=int, metavar="C", help="the sketch's rows")
     command.add_argument("--kind", choices=sketches.KINDS, help="default: countsketch")
-    command.add_argument("--offset", type=int, default=0, metavar="N", help="the index of A's first row in the whole")
+    command.add_argument("--offset", type=int, metavar="N", help="the index of A's first row in the whole")
     command.add_argument("--add", metavar="SKETCH", help="an earlier sketch to add to, which gives size, kind and seed")
     _add_result(command, "where: .sketch, or a matrix format for the values alone", required=True)
     command = add("select", "entries of A, drawn in proportion to their squares")

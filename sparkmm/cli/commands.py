@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import time
+import warnings
 from argparse import Namespace
 from collections.abc import Callable
 
@@ -56,6 +57,10 @@ def _sketch(given: Namespace, report: Report) -> None:
         atomic.check(given.output, given.overwrite)
     else:
         writing.check(given.output, None, given.overwrite)
+        warnings.warn(
+            f"{given.output} will hold the values alone. Only a .sketch file adds and multiplies as a sketch.",
+            stacklevel=1,
+        )
     settings = {"size": given.size, "kind": given.kind, "rng": given.seed}
     earlier = None if given.add is None else sparkmm.read(given.add)
     if earlier is not None:

@@ -75,6 +75,10 @@ def _checked(weights: Any, count: int, item: Callable[[int], Any]) -> Floats:
         values = values.astype(np.float64) if values.dtype.kind in "biufO" else None
     except (TypeError, ValueError, OverflowError):
         values = None
+    if values is not None and values.shape != (count,) and not isinstance(weights, list):
+        raise DataError(
+            "For a matrix, weight takes an array of values and must give an array of as many weights, as np.abs does."
+        )
     if values is None or values.shape != (count,):
         listed = weights if isinstance(weights, list) else [weights]
         at = next((i for i, x in enumerate(listed) if not isinstance(x, int | float | np.floating | np.integer)), 0)

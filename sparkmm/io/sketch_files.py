@@ -43,6 +43,7 @@ def write(contents: Contents, location: str, overwrite: bool) -> None:
         "pieces": contents.pieces,
         "text_ids": contents.by_text,
         "rows_unordered": contents.unordered is not None,
+        "rows_unplaced": contents.unplaced,
     }
     arrays = {MARK.removesuffix(".npy"): np.frombuffer(json.dumps(described).encode(), np.uint8), "rows": block.index}
     data = block.data
@@ -107,4 +108,5 @@ def _decoded(described: dict[str, Any], arrays: dict[str, Any]) -> Contents:
         pieces,
         bool(described["text_ids"]),
         object() if described["rows_unordered"] else None,
+        bool(described.get("rows_unplaced")),
     )

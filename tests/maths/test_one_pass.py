@@ -145,3 +145,8 @@ def test_extreme_and_empty_operands(rng, method):
     assert (P.method, P.to_numpy().tolist()) == ("exact", [[0.0]])
     with pytest.raises(sparkmm.DataError, match="overflows"):
         sparkmm.gram(1e200 * x, method=method, samples=40)
+
+
+def test_a_matrixs_weight_must_give_an_array():
+    with pytest.raises(sparkmm.DataError, match="an array of as many weights"):
+        sparkmm.select(np.eye(3), 2, weight=lambda values: 1)

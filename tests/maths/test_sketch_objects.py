@@ -21,7 +21,7 @@ SAVED = Path(__file__).parents[1] / "io/sketches"
 def test_the_sketches_of_pieces_add_up_to_that_of_the_whole(kind, is_sparse, cut, size, seed):
     x = scattered(np.random.default_rng(seed), 30, 4, 0.5)
     x = x if is_sparse else x.toarray()
-    whole = sparkmm.sketch(x, size, kind=kind, rng=seed)
+    whole = sparkmm.sketch(x, size, kind=kind, offset=0, rng=seed)
     pieces = [sparkmm.sketch(x[low:high], size, kind=kind, offset=low, rng=seed) for low, high in [(cut, 30), (0, cut)]]
     assert_close(sum(pieces), whole)
     assert sparkmm.gram(sum(pieces)).proven_bound == pytest.approx(sparkmm.gram(whole).proven_bound)
@@ -49,8 +49,50 @@ def test_labelled_rows_are_known_by_their_labels(rng):
     assert sparkmm.gram(whole).row_labels.tolist() == ["x", "y"]
     with pytest.raises(sparkmm.DataError, match="text labels"):
         whole.T @ sparkmm.sketch(table.to_numpy(), 8, rng=1)
-    with pytest.raises(sparkmm.DataError, match="different labels"):
-        whole + sparkmm.sketch(table[["y", "x"]], 8, rng=1)
+    assert_close(whole + sparkmm.sketch(table[["y", "x"]], 8, rng=1), whole + whole)
+    with pytest.raises(sparkmm.DataError, match="only one has 'y'"):
+        whole + sparkmm.sketch(table[["x"]], 8, rng=1)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("films", [[30, 7, 7, 12], ["c", "a", "a", "b"]])
+def test_pieces_of_a_table_of_entries_may_have_different_columns(kind, films):
+    table = pandas.DataFrame({"row": [1, 1, 2, 3], "column": films, "value": [1.0, 2, 3, 4]})
+    whole, early, late = (
+        sparkmm.sketch(sparkmm.matrix(part, relabel=True), 5, kind=kind, rng=1)
+        for part in (table, table[:2], table[2:])
+    )
+    assert_close(early + late, whole)
+    assert (early + late).column_labels.tolist() == whole.column_labels.tolist()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_forgotten_offset_gets_a_warning(tmp_path):
+    sparkmm.sketch(np.eye(3), 4, rng=1).write(tmp_path / "first.sketch")
+    first = sparkmm.read(tmp_path / "first.sketch")
+    with pytest.warns(UserWarning, match="offset"):
+        first + sparkmm.sketch(np.eye(3), 4, rng=1)
+    assert_close(first + sparkmm.sketch(np.eye(3), 4, offset=0, rng=1), 2 * first.to_numpy())
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        sparkmm.covariance,
+        sparkmm.correlation,
+        sparkmm.cosine_similarity,
+        sparkmm.norm,
+        lambda S: sparkmm.svd(S, 1),
+        lambda S: sparkmm.pca(S, 1),
+        lambda S: S.T @ np.eye(8),
+        lambda S: np.eye(8) @ S,
+        lambda S: S + np.eye(8),
+        lambda S: np.eye(8) + S,
+    ],
+)
+def test_a_sketch_is_not_taken_for_its_data(use):
+    with pytest.raises(sparkmm.UsageError, match="to_numpy"):
+        use(sparkmm.sketch(np.eye(8), 8, rng=1))
 
 
 @pytest.mark.parametrize(
@@ -69,8 +111,8 @@ def test_other_misuses_are_refused():
         sparkmm.multiply(S.T, np.eye(8))
     with pytest.raises(sparkmm.UsageError, match="only delta"):
         sparkmm.gram(S, rtol=0.01)
-    with pytest.raises(sparkmm.DataError, match="8 x 8 and 8 x 3"):
-        S + sparkmm.sketch(np.eye(3), 8, rng=1)
+    with pytest.raises(sparkmm.DataError, match="8 and 3 columns"):
+        S + sparkmm.sketch(np.eye(3), 8, offset=8, rng=1)
     with pytest.raises(sparkmm.TooLargeError, match="sketch of"):
         sparkmm.sketch(np.eye(8), 10**12, kind="gaussian")
 

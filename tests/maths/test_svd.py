@@ -247,3 +247,13 @@ def test_norms(rng, form):
     for ord in ("fro", 2):
         assert sparkmm.norm(form(1e200 * x), ord) == pytest.approx(1e200 * np.linalg.norm(x, ord), rel=1e-7)
         assert sparkmm.norm(form(0 * x), ord) == 0
+
+
+def test_transform_takes_one_row_in_any_form(rng):
+    table = pandas.DataFrame(skewed(rng, 30, 3), columns=list("abc"))
+    found = sparkmm.pca(table, 2)
+    expected = found.transform(table.to_numpy())[4]
+    for row in (table.iloc[4], table.iloc[4][::-1], table.iloc[4].tolist(), table.to_numpy()[4]):
+        assert_close(found.transform(row), expected)
+    with pytest.raises(sparkmm.DataError):
+        found.transform([[1, 2, 3], [1]])
