@@ -147,8 +147,9 @@ def test_200_calls_leave_memory_and_storage_flat(cluster, x):
     cluster.finish(cluster.submit("data/programs/endurance.py"), timeout=1800)
     early, late = json.loads((cluster.data / "endurance.json").read_text())
     print(early, late)
-    for name in ("cached", "broadcasts", "scratch files", "threads"):
+    for name in ("cached", "scratch files", "threads"):
         assert late[name] <= early[name] + 2, name
+    assert late["storage bytes"] < early["storage bytes"] + 1e6  # caches and broadcasts
     # Keeping each call's rows or result would add hundreds of megabytes.
     assert late["python bytes"] < early["python bytes"] + 30e6
     assert late["heap bytes"] < early["heap bytes"] + 30e6

@@ -38,10 +38,10 @@ def held():
         time.sleep(1)
         sparkmm.gram(shared, method="exact")
     runtime = sc._jvm.Runtime.getRuntime()
-    blocks = sc._jsc.sc().env().blockManager().blockInfoManager().entries().mkString("\n")
+    holders = sc._jsc.sc().statusStore().executorList(True)
     return {
         "cached": len(sc._jsc.getPersistentRDDs()),
-        "broadcasts": blocks.count("_piece0"),
+        "storage bytes": sum(holders.apply(i).memoryUsed() for i in range(holders.size())),
         "scratch files": len(os.listdir(sc._temp_dir)),
         "threads": threading.active_count(),
         "python bytes": int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE"),

@@ -1,6 +1,8 @@
 """A matrix larger than the executors' memory ("wide"), or one of 100 million rows ("long")."""
 
 import sys
+import threading
+import time
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +20,22 @@ with path.open("wb") as file:
         images += rows.T @ (rows @ probes)
         file.write(rows.data)
 del rows
+seen = []
 
+
+def kilobytes(pid, name):
+    lines = Path(f"/proc/{pid}/status").read_text().splitlines()
+    return int(next(line for line in lines if line.startswith(name)).split()[1])
+
+
+def watch():
+    """Pages of the mapped file belong to the system's cache, and are left out."""
+    while True:
+        seen.append(kilobytes("self", "RssAnon"))
+        time.sleep(0.02)
+
+
+threading.Thread(target=watch, daemon=True).start()
 try:
     sc = sparkmm.session().sparkContext
     X = sparkmm.read(path)
@@ -34,12 +51,5 @@ try:
 finally:
     path.unlink()
 
-
-def peak(pid):
-    """In kB. Pages of the mapped file count too, though the system can take them back."""
-    lines = Path(f"/proc/{pid}/status").read_text().splitlines()
-    return int(next(line for line in lines if line.startswith("VmHWM")).split()[1])
-
-
-python, java = peak("self"), peak(sc._jvm.ProcessHandle.current().pid())
+python, java = max(seen), kilobytes(sc._jvm.ProcessHandle.current().pid(), "VmHWM")
 print(f"driver peak {(python + java) // 1000} MB: Python {python // 1000}, Java {java // 1000}")
