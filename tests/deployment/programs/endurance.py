@@ -3,6 +3,7 @@
 import gc
 import json
 import os
+import re
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -38,10 +39,10 @@ def held():
         time.sleep(1)
         sparkmm.gram(shared, method="exact")
     runtime = sc._jvm.Runtime.getRuntime()
-    holders = sc._jsc.sc().statusStore().executorList(True)
+    rooms = re.findall(r"\((\d+),(\d+)\)", sc._jsc.sc().getExecutorMemoryStatus().mkString(" "))
     return {
         "cached": len(sc._jsc.getPersistentRDDs()),
-        "storage bytes": sum(holders.apply(i).memoryUsed() for i in range(holders.size())),
+        "storage bytes": sum(int(most) - int(free) for most, free in rooms),
         "scratch files": len(os.listdir(sc._temp_dir)),
         "threads": threading.active_count(),
         "python bytes": int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE"),
