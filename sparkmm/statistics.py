@@ -18,7 +18,6 @@ from sparkmm.maths import blocks
 from sparkmm.maths.blocks import Block, Floats
 from sparkmm.maths.moments import Centring
 from sparkmm.maths.streams import Rng
-from sparkmm.matrices import Matrix
 from sparkmm.outcomes import Exact, Outcome
 from sparkmm.planning import Plan
 from sparkmm.request import Probabilities, Repetitions, Request
@@ -53,7 +52,7 @@ def covariance(
            [-2.,  4.]])
     """
     asked = request.of_call(locals())
-    return Statistic("covariance", unsketched(A, "covariance"), asked, ddof).run()
+    return Statistic("covariance", A, asked, ddof).run()
 
 
 def correlation(
@@ -81,7 +80,7 @@ def correlation(
            [nan, nan, nan]])
     """
     asked = request.of_call(locals())
-    return Statistic("correlation", unsketched(A, "correlation"), asked).run()
+    return Statistic("correlation", A, asked).run()
 
 
 def cosine_similarity(
@@ -109,13 +108,14 @@ def cosine_similarity(
            [0.6, 1. ]])
     """
     asked = request.of_call(locals())
-    return Statistic("cosine", unsketched(A, "cosine similarity"), asked).run()
+    return Statistic("cosine", A, asked).run()
 
 
 class Statistic:
     """One of the three, as the Gram matrix of transformed rows."""
 
-    def __init__(self, name: str, A: Matrix, asked: Request, ddof: int = 1) -> None:
+    def __init__(self, name: str, A: Any, asked: Request, ddof: int = 1) -> None:
+        A = unsketched(A, name)
         count = A.shape[0]
         ddof = request.whole_number("ddof", ddof, least=0)
         if name != "cosine" and count <= ddof:

@@ -133,6 +133,8 @@ def test_sketches_made_by_separate_runs_add_and_multiply(run, x):
     run("sketch x.npy --size 500 --seed 4 -o other.sketch")
     assert_close(run("gram all.sketch --json")["values"], sparkmm.gram(x, method="countsketch", samples=500, rng=3))
     assert "different seeds" in run("multiply all.sketch other.sketch --transpose-a", 1)
+    for command in ("covariance", "correlation", "cosine", "norm", "svd -k 1", "pca -k 1"):
+        assert "not that of the data" in run(f"{command} all.sketch", 2)
 
 
 def test_select_and_norm(run, x):
