@@ -19,7 +19,7 @@ from sparkmm.maths import blocks, bounds, norms, sampling, streams, subspace
 from sparkmm.maths.blocks import Floats
 from sparkmm.maths.bounds import Spread
 from sparkmm.maths.subspace import Ritz
-from sparkmm.request import RankRequest
+from sparkmm.request import ASKED_FOR, RankRequest
 
 _MOST_SWEEPS = 100
 _TYPICAL_SWEEPS = 3
@@ -65,7 +65,7 @@ def run(tall: Tall, k: int, asked: RankRequest) -> Found:
     )
     if asked.method != "auto":
         method = {"exact": exact, "linear": linear, "constant": constant, "randomized": randomized}[asked.method]
-        return method(tall, k, asked, "it was asked for")
+        return method(tall, k, asked, ASKED_FOR)
     if asked.samples is None and _exact_is_quicker(tall, k):
         return exact(tall, k, asked, "the Gram matrix of the short side costs less than iterating")
     reason = "a few passes with thin matrices cost less than the Gram matrix"
@@ -96,7 +96,7 @@ def exact(tall: Tall, k: int, asked: RankRequest, reason: str) -> Found:
             raise
         gram = np.zeros((view.shape[1],) * 2)
     if tall.centred is not None and view.source.is_sparse:
-        less = math.sqrt(tall.centred.centring.count) * tall.centred.centring.remainder
+        less = tall.centred.centring.excess
         gram -= np.outer(less, less)
     with np.errstate(over="ignore"):
         total = float(np.trace(gram))

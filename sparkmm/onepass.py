@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from sparkmm import outcomes, text
-from sparkmm.engine import limits, selecting, shuffle, sketching
+from sparkmm.engine import fetch, limits, selecting, shuffle, sketching
 from sparkmm.engine.local import Local
 from sparkmm.engine.source import Source, View
 from sparkmm.errors import TooLargeError
@@ -101,8 +101,7 @@ def run(a: View, b: View, request: Request, reason: str) -> Outcome | Exact:
 
 def _held(block: Block, ids: Ints) -> View:
     """The rows ``ids``, renumbered from zero."""
-    kept = block.keep(ids)
-    return View(Local(Block(np.searchsorted(ids, kept.index), kept.data), len(ids), near=True))
+    return View(Local(fetch.renumbered(block.keep(ids), ids, None), len(ids), near=True))
 
 
 def _selected(a: Source, b: Source, request: Request, size: int, attempt: int, reason: str) -> Outcome:

@@ -10,7 +10,7 @@ from sparkmm.engine import costs, products, terms
 from sparkmm.engine.costs import Cost
 from sparkmm.engine.source import View
 from sparkmm.maths import bounds
-from sparkmm.request import ONE_PASS, Request
+from sparkmm.request import ASKED_FOR, ONE_PASS, Request
 
 # Sampling must promise to take less than this share of the exact product's time...
 _WORTHWHILE = 0.8
@@ -71,7 +71,7 @@ class Plan:
 def choose(a: View, b: View, request: Request) -> tuple[str, str]:
     """The method, and the reason for it. At most a pilot of a few hundred terms is read."""
     if request.method != "auto":
-        return request.method, "it was asked for"
+        return request.method, ASKED_FOR
     candidates = ["hybrid", "dkm"] if request.family == "optimal" else ["dkm"]
     if candidates[0] == "hybrid" and terms.known(a, b, "hybrid"):  # then dkm has nothing to save
         candidates.pop()

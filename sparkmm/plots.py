@@ -36,8 +36,10 @@ def _percent(value: float, _: Any) -> str:
 
 
 def _indexes(A: Any, B: Any) -> tuple[Any, Any, dict[str, WeightIndex]]:
-    A, B = (matrix(A).T, None) if B is None else operands.as_matrices(A, B)
-    B = A.T if B is None else B
+    if B is None:
+        B = matrix(A)
+        A = B.T
+    A, B = operands.as_matrices(A, B)
     both = operands.match(A, B)
     found = {"hybrid": terms.hybrid(both.a, both.b).index, "dkm": terms.optimal(both.a, both.b).index}
     if not found["dkm"].total:

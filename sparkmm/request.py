@@ -16,6 +16,7 @@ from sparkmm.errors import UsageError
 from sparkmm.maths import sampling, streams
 from sparkmm.maths.blocks import Floats
 
+ASKED_FOR = "it was asked for"  # the reason for a method that the user named, which reports leave out
 ONE_PASS = ("select", "countsketch", "gaussian")
 METHODS = ("auto", "exact", "dkm", "hybrid", *ONE_PASS)
 SVD_METHODS = ("auto", "randomized", "exact", "linear", "constant")

@@ -175,7 +175,7 @@ class Statistic:
         centred = self._centred
         if centred is None or centred.cheap is centred.rows:
             return products.product(rows, rows)
-        less = math.sqrt(centred.centring.count) * centred.centring.remainder
+        less = centred.centring.excess
         return _changed(products.product(View(centred.cheap), View(centred.cheap)), _less_outer, less, dense=True)
 
     def _finished(self, outcome: Outcome) -> Outcome:

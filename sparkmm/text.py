@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import Any
 
 
 def size(nbytes: float) -> str:
@@ -19,6 +20,11 @@ def shape(dimensions: tuple[int, int]) -> str:
 
 def percent(fraction: float) -> str:
     return f"{100 * fraction:.3g}%" if fraction < 9.995 else f"{100 * fraction:,.0f}%"
+
+
+def kind(A: Any) -> str:
+    """A matrix's shape and storage."""
+    return f"{shape(A.shape)}, {'sparse' if A.is_sparse else 'dense'} {A.dtype}"
 
 
 def confidence(delta: float) -> str:

@@ -12,6 +12,7 @@ import numpy as np
 from sparkmm import text
 from sparkmm.engine import folding
 from sparkmm.maths import blocks, kernels
+from sparkmm.request import ASKED_FOR
 
 if TYPE_CHECKING:
     from sparkmm.factorisations import SVD
@@ -71,17 +72,13 @@ def _corner(A: MatrixLike) -> str:
     return _grid(rows, columns, cells + [["…"] * len(columns)] * (len(rows) - shown[0]))
 
 
-def _kind(A: MatrixLike) -> str:
-    return f"{text.shape(A.shape)}, {'sparse' if A.is_sparse else 'dense'} {A.dtype}"
-
-
 def matrix(A: MatrixLike, notes: Sequence[str]) -> str:
     cached = ["cached"] if A._view.source.cache is not None else []
-    return _page(type(A).__name__, "; ".join([_kind(A), *cached, *notes]), _corner(A))
+    return _page(type(A).__name__, "; ".join([text.kind(A), *cached, *notes]), _corner(A))
 
 
 def _because(reason: str) -> str | None:
-    return None if reason == "it was asked for" else reason
+    return None if reason == ASKED_FOR else reason
 
 
 def product(P: Product) -> str:
@@ -97,7 +94,7 @@ def product(P: Product) -> str:
         facts["seed"] = str(P.seed)
     if P.selection is not None:
         facts["vote"] = f"the winner has {P.selection.votes[P.selection.winner]} of {P.repetitions} votes"
-    return _page("Product", _kind(P), _facts(facts), _corner(P))
+    return _page("Product", text.kind(P), _facts(facts), _corner(P))
 
 
 def svd(found: SVD, shares: Any = None) -> str:

@@ -14,6 +14,7 @@ from sparkmm import text
 from sparkmm.engine.skew import Skew
 from sparkmm.factorisations import PCA, SVD
 from sparkmm.matrices import Matrix, MatrixLike
+from sparkmm.request import ASKED_FOR
 from sparkmm.results import Check, Product
 from sparkmm.selection import Sample
 
@@ -34,7 +35,7 @@ class Report:
         return "\n".join(self.lines)
 
     def input(self, path: str, A: Matrix) -> None:
-        self.say("read", f"{path}: {_kind(A)} ({'; '.join(A._notes)})")
+        self.say("read", f"{path}: {text.kind(A)} ({'; '.join(A._notes)})")
         described = {
             "path": path,
             "shape": A.shape,
@@ -78,7 +79,7 @@ class Report:
             }
         names = ("shape", "method", "reason", "samples", "repetitions", "passes", "seed", "delta")
         self.say("method", f"{P.method}: {', '.join(did)}{'' if exact else f', seed {P.seed}'}", **_of(P, names))
-        if P.reason != "it was asked for":
+        if P.reason != ASKED_FOR:
             self.say("because", P.reason)
         errors = _of(P, ("error_estimate", "error_bound", "proven_bound", "relative_error_bound"))
         if exact:
@@ -112,7 +113,7 @@ class Report:
         did += [] if found.method == "exact" else [f"seed {found.seed}"]
         facts = _of(found, ("shape", "method", "reason", "samples", "passes", "seed", "excess_bound"))
         self.say("method", f"{found.method}: {', '.join(did)}", **facts)
-        if found.reason != "it was asked for":
+        if found.reason != ASKED_FOR:
             self.say("because", found.reason)
         self.say("values", _first(found.s, "{:.6g}".format), singular_values=found.s.tolist())
         if isinstance(found, PCA):
@@ -131,11 +132,11 @@ class Report:
         self.lines += [f"{'':<10}{row!r}, {column!r}, {value:.6g}" for row, column, value in sample[:10]]
 
     def written(self, A: MatrixLike, path: str) -> None:
-        self.say("wrote", f"{path}: {_kind(A)}", output=path)
+        self.say("wrote", f"{path}: {text.kind(A)}", output=path)
 
     def unwritten(self, A: MatrixLike) -> None:
         """A small result is shown, since it is not kept."""
-        self.say("result", f"{_kind(A)}; keep it with -o", output=None)
+        self.say("result", f"{text.kind(A)}; keep it with -o", output=None)
         if max(A.shape) <= 12:
             values = A.to_numpy()
             self.facts["values"] = np.where(np.isnan(values), None, values).tolist()  # type: ignore[call-overload]
@@ -150,7 +151,3 @@ def _first(values: Any, show: Callable[[float], str]) -> str:
 
 def _of(thing: object, names: tuple[str, ...]) -> dict[str, Any]:
     return {name: getattr(thing, name) for name in names}
-
-
-def _kind(A: MatrixLike) -> str:
-    return f"{text.shape(A.shape)}, {'sparse' if A.is_sparse else 'dense'} {A.dtype}"

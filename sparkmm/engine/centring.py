@@ -24,7 +24,7 @@ def measure(source: Source) -> Centring:
 
     def add_up(part: Iterator[Block]) -> Moments:
         with np.errstate(all="ignore"):
-            pieces = (Moments.of(piece) for block in part for piece in blocks.split(block))
+            pieces = map(Moments.of, blocks.split_all(part))
             return functools.reduce(Moments.merge, pieces, Moments.of_zeros(np.zeros(width)))
 
     def compute() -> Centring:

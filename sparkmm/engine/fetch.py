@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from pyspark import RDD
 
 
-def _renumbered(block: Block, ids: Ints, basis: Floats | None) -> Block:
+def renumbered(block: Block, ids: Ints, basis: Floats | None) -> Block:
     data = block.data if basis is None else deflation.residual(blocks.as_float64(block.data), basis)
     return Block(np.searchsorted(ids, block.index), data)
 
@@ -29,11 +29,11 @@ def terms(view: View, ids: Ints, basis: Floats | None, to_driver: bool) -> View:
     if view.transposed:
         return View(_sliced(view, ids), transposed=True)
     if to_driver:
-        return View(Local(_renumbered(folding.gather(source, ids), ids, basis), len(ids), near=True))
+        return View(Local(renumbered(folding.gather(source, ids), ids, basis), len(ids), near=True))
 
     def build(tasks: int | None, wanted: Ints | None) -> RDD[Block]:
         found = source.rdd(tasks, ids).mapPartitions(blocks.resized)
-        return filtered(found.map(folding.bound(_renumbered, (ids, basis))), wanted)
+        return filtered(found.map(folding.bound(renumbered, (ids, basis))), wanted)
 
     packing = source.packing if basis is None else packing_of(source.width, False)
     nbytes = folding.size_of_rows(source, len(ids)) if basis is None else 8.0 * len(ids) * source.width
@@ -52,7 +52,7 @@ def _sliced(view: View, ids: Ints) -> Source:
         nbytes=nbytes,
     )
     if normpass.has_norms(view):
-        known = _renumbered(folding.gather(normpass.term_norms(view), ids), ids, None)
+        known = renumbered(folding.gather(normpass.term_norms(view), ids), ids, None)
         sliced.kept()["norms", True] = Local(known, len(ids), near=True)
     return sliced
 
@@ -62,7 +62,7 @@ def scaled(view: View, factors: Floats) -> View:
     source, live = view.source, np.flatnonzero(factors)
 
     def along(block: Block, live: Ints, factors: Floats) -> list[Block]:
-        kept = _renumbered(block.keep(live), live, None)
+        kept = renumbered(block.keep(live), live, None)
         return [Block(kept.index, norms.scale_rows(kept.data, factors[kept.index]))]
 
     def across(block: Block, live: Ints, factors: Floats) -> list[Block]:

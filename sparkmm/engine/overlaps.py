@@ -137,7 +137,7 @@ def _side_by_side(a: View, b: View, by_term: Data, unit: float) -> Floats:
 
     def add_up(part: Iterator[Block]) -> Floats:
         total = np.zeros((count, count))
-        for block in (piece for whole in part for piece in blocks.split(whole)):
+        for block in blocks.split_all(part):
             pieces = [Block(block.index, block.data[:, i * width : (i + 1) * width]) for i in range(count)]
             total += _inner_products(pieces, unit)
         return total

@@ -120,7 +120,7 @@ def entries(view: View, size: int, weight: Callable[[Floats], Any], seed: int) -
         return streams.hashed(key, rows, columns).view(np.int64), weights, rows, columns, values
 
     def fill(part: Iterator[Block]) -> Held:
-        return _filled((offer(piece) for block in part for piece in blocks.split(block)), size, key)
+        return _filled(map(offer, blocks.split_all(part)), size, key)
 
     return folding.fold(view.source, fill, Held.merge, nbytes=56.0 * size, what="selecting")
 

@@ -46,7 +46,7 @@ def sketch(source: Source, projection: Projection, offset: int = 0, keys: Ints |
 
         def rows() -> Iterator[tuple[Ints, Data]]:
             nonlocal norm, low, high
-            for block in (piece for whole in filter(len, part) for piece in blocks.split(whole)):
+            for block in blocks.split_all(filter(len, part)):
                 ids = block.index + offset if keys is None else keys[block.index]
                 norm = math.hypot(norm, norms.frobenius(block.data))
                 low, high = min(low, int(ids.min())), max(high, int(ids.max()))

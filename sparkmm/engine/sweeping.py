@@ -21,8 +21,7 @@ def sweep(source: Source, basis: Floats, scale: float, implicit: Centring | None
     """One pass on ``source / scale``, less the remainder that ``implicit`` left in it."""
 
     def add_up(part: Iterator[Block], basis: Floats, implicit: Centring | None) -> Sweep:
-        pieces = (piece for block in part for piece in blocks.split(block))
-        return Sweep.of(pieces, basis, scale, implicit)
+        return Sweep.of(blocks.split_all(part), basis, scale, implicit)
 
     return folding.fold(source, add_up, Sweep.merge, basis, implicit, nbytes=2 * basis.nbytes, what="iterating")
 
@@ -37,7 +36,7 @@ def sweep_and_draw(source: Source, basis: Floats, scale: float, draws: int, key:
             nonlocal drawn
             drawn = drawn.offered(piece.index, squares, key)
 
-        swept = Sweep.of((piece for block in part for piece in blocks.split(block)), basis, scale, None, offer)
+        swept = Sweep.of(blocks.split_all(part), basis, scale, None, offer)
         return swept, drawn
 
     def merge(a: tuple[Sweep, Reservoir], b: tuple[Sweep, Reservoir]) -> tuple[Sweep, Reservoir]:

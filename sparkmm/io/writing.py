@@ -142,7 +142,7 @@ def _parquet(A: MatrixLike, target: Target) -> None:
     def write_file(part: Iterable[Block], file: str, encoder: exports.Encoder) -> int:
         first = np.iinfo(np.int64).max
         with pq.ParquetWriter(file, schema, filesystem=system, use_dictionary=["row", "column"]) as writer:
-            for block in (piece for whole in filter(len, part) for piece in blocks.split(whole)):
+            for block in blocks.split_all(filter(len, part)):
                 first = min(first, int(block.index[0]))
                 writer.write_batch(encoder(block))
         return first

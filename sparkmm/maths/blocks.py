@@ -226,6 +226,10 @@ def split(block: Block) -> Iterator[Block]:
         yield block if len(pieces) == 1 else block.take(piece)
 
 
+def split_all(part: Iterable[Block]) -> Iterator[Block]:
+    return (piece for block in part for piece in split(block))
+
+
 def resized(blocks: Iterable[Block]) -> Iterator[Block]:
     """The same rows, with small blocks merged and large ones split."""
     held: list[Block] = []

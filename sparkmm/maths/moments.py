@@ -111,6 +111,11 @@ class Centring:
         """What `shifted` leaves to be subtracted from every row."""
         return self._divided(self.rest.copy())
 
+    @property
+    def excess(self) -> Floats:
+        """The Gram matrix of the `shifted` rows passes that of the centred ones by this vector's outer product."""
+        return np.sqrt(float(self.count)) * self.remainder
+
     def centred(self, block: Block) -> Iterator[Block]:
         """Dense, in pieces of the standard size."""
         step = blocks.rows_per_block(block.width, 8)
