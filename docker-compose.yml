@@ -5,7 +5,6 @@ x-common: &common
   init: true
   volumes:
     - ${SPARKMM_DATA:-./data}:/app/data
-    - /scratch # shuffles and spilled caches, kept off the image's slow layered file system
 
 x-health: &health
   interval: 5s

@@ -6,11 +6,15 @@ RUN export DEBIAN_FRONTEND=noninteractive && apt-get update -qq && mkdir -p /usr
     && apt-get install -y -qq --no-install-recommends ca-certificates default-jre-headless procps python3 python3-venv \
     && rm -rf /var/lib/apt/lists/*
 
+# A volume for heavy temporary files, as a layered file system is slow: pip's while building, and Spark's afterwards.
+RUN install -d -m 1777 /scratch
+VOLUME /scratch
+
 ARG PIP_INDEX_URL
 ARG PIP_EXTRA_INDEX_URL
 ARG PIP_TRUSTED_HOST
 ARG PIP_CERT=/etc/ssl/certs/ca-certificates.crt
-ARG PIP="/opt/venv/bin/pip install --quiet --no-cache-dir --disable-pip-version-check"
+ARG PIP="env TMPDIR=/scratch /opt/venv/bin/pip install --use-pep517 --quiet --no-cache-dir --disable-pip-version-check"
 
 # The dependencies come first, on a package with no code, so that a change to sparkmm does not fetch them again.
 COPY setup.cfg pyproject.toml LICENSE /source/
@@ -33,7 +37,7 @@ ARG USER_ID=1000
 ARG GROUP_ID=1000
 RUN groupadd --non-unique --gid "$GROUP_ID" spark \
     && useradd --non-unique --uid "$USER_ID" --gid "$GROUP_ID" --no-log-init --create-home --shell /bin/bash spark \
-    && install -d -o spark -g spark /scratch /app/data \
+    && install -d -o spark -g spark /app/data \
     && chmod -R a+rX /app \
     && install /app/conf/docker/start.sh /usr/local/bin/sparkmm-container \
     && cat /app/conf/docker/cluster.conf >> /app/conf/spark-defaults.conf
