@@ -25,7 +25,8 @@ RUN python3 -m venv /opt/venv && mkdir /source/sparkmm && touch /source/README.m
     && ln -s /opt/venv/lib/python3*/site-packages/pyspark /opt/spark
 COPY README.md /source/
 COPY sparkmm /source/sparkmm
-RUN $PIP --no-deps --force-reinstall /source && rm -r /source
+RUN $PIP --no-deps --force-reinstall /source && rm -r /source \
+    && /opt/venv/bin/jupyter labextension disable @jupyterlab/apputils-extension:announcements
 
 COPY jobs /app/jobs
 COPY examples /app/examples

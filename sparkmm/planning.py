@@ -97,6 +97,8 @@ def choose(a: View, b: View, request: Request) -> tuple[str, str]:
     count = max(a.shape[0], b.shape[0])
     if times[best] >= _WORTHWHILE * exact or known[best] >= count:
         need = f"about {known[best]:,} of the {count:,} terms" if known[best] < count else "every term"
+        if "hybrid" in candidates and "hybrid" not in hopeful:  # it would need far fewer
+            return "exact", f"sampling cannot win: hybrid's passes cost more than they save, and dkm would take {need}"
         return "exact", f"sampling cannot win: this accuracy would take {need}"
     return best, f"about {known[best]:,} of the {count:,} terms should give this accuracy"
 

@@ -35,8 +35,7 @@ notebook)
     [ $# = 0 ] || exec "$@"
     [ -n "${JUPYTER_TOKEN:-}" ] || unset JUPYTER_TOKEN
     [ -e data/tour.ipynb ] || cp examples/tour.ipynb data/
-    exec jupyter lab --ip 0.0.0.0 --port 8888 --no-browser --ServerApp.root_dir /app/data \
-        --LabApp.news_url None --LabApp.check_for_updates_class jupyterlab.NeverCheckForUpdate
+    exec jupyter lab --ip 0.0.0.0 --port 8888 --no-browser --ServerApp.root_dir /app/data
     ;;
 healthy)
     case $2 in

@@ -7,7 +7,7 @@ import weakref
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from sparkmm.engine import jvm, machine, session
+from sparkmm.engine import jvm, machine, session, startup
 
 if TYPE_CHECKING:
     from pyspark import SparkContext
@@ -32,6 +32,8 @@ def resources() -> Resources:
         return Resources(machine.cores(), True, session.default_result_bytes(), session.default_heap_bytes())
     sc = session.context()
     when, found = _seen.get(sc, (0.0, None))
+    if found is None:
+        startup.await_executors(sc)
     if found is None or time.monotonic() - when > _FRESH_SECONDS:
         allowed = jvm.size_setting(sc, "spark.driver.maxResultSize", "1g") or 2**62
         found = Resources(sc.defaultParallelism, session.is_local(sc), allowed, jvm.driver_heap(sc))

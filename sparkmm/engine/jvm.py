@@ -128,6 +128,18 @@ def tasks_done(sc: SparkContext, tag: str) -> tuple[int, int]:
     return job.numCompletedIndices(), job.numTasks()
 
 
+def executors(sc: SparkContext) -> int:
+    """How many have joined a cluster's application."""
+    return sc._jsc.sc().getExecutorIds().size()
+
+
+def prints_to_terminal(sc: SparkContext) -> bool:
+    """Whether the JVM's standard input and output are a terminal."""
+    console = _java(sc).java.lang.System.console()
+    # Java 22 to 24 have a console even in a pipe, and with it this method.
+    return console is not None and ("isTerminal" not in dir(console) or console.isTerminal())
+
+
 class Collected:
     """Tells which RDDs the JVM's garbage collector has taken."""
 

@@ -86,7 +86,8 @@ def require_running(sc: Any) -> None:
 
 def visible_to_executors(exists: Callable[[], bool]) -> bool:
     """Whether ``exists`` holds on the executors that a wave of tasks reaches."""
-    if cluster.resources().is_local:
+    found = cluster.resources()
+    if found.is_local:
         return True
 
     def attempt(_: int) -> bool:
@@ -95,8 +96,8 @@ def visible_to_executors(exists: Callable[[], bool]) -> bool:
         except Exception:
             return False
 
-    with jobs.job("checking that the executors can open the files") as sc:
-        return all(scatter(list(range(2 * sc.defaultParallelism))).map(attempt).collect())
+    with jobs.job("checking that the executors can open the files"):
+        return all(scatter(list(range(2 * found.cores))).map(attempt).collect())
 
 
 @dataclass(frozen=True)

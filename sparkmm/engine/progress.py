@@ -60,15 +60,25 @@ class _Notebook:
             self._handle.update(content, raw=True)
 
 
-def _screen() -> _Terminal | _Notebook | None:
+def _at_terminal(sc: SparkContext) -> bool:
+    if sys.stderr is None or os.environ.get("TERM") == "dumb":
+        return False
+    if sys.stderr.isatty():
+        return True
+    # spark-submit gives Python a pipe for both its streams, and copies that to its own standard output.
+    with contextlib.suppress(Exception):
+        return session.is_submitted() and os.path.sameopenfile(sys.stderr.fileno(), 1) and jvm.prints_to_terminal(sc)
+    return False
+
+
+def _screen(sc: SparkContext) -> _Terminal | _Notebook | None:
     if os.environ.get("SPARKMM_PROGRESS") == "0":
         return None
     shell = sys.modules["IPython"].get_ipython() if "IPython.display" in sys.modules else None
     if getattr(shell, "kernel", None) is not None:
         return _Notebook()
-    at_terminal = sys.stderr is not None and sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
     # A terminal has one line to draw on.
-    return _Terminal() if at_terminal and threading.current_thread() is threading.main_thread() else None
+    return _Terminal() if threading.current_thread() is threading.main_thread() and _at_terminal(sc) else None
 
 
 class _Watch:
@@ -79,6 +89,8 @@ class _Watch:
         self.folder: str | None = None
 
     def read(self) -> tuple[float, str]:
+        if not session.is_local(self.sc) and not jvm.executors(self.sc):
+            return 0, "waiting for an executor"
         done, total = jvm.tasks_done(self.sc, self.tag)
         share = done / max(total, 1)
         if self.folder is None:
@@ -90,7 +102,7 @@ class _Watch:
 
 @contextlib.contextmanager
 def showing(sc: SparkContext, tag: str, what: str) -> Iterator[None]:
-    screen = None if _current.get() is not None else _screen()
+    screen = None if _current.get() is not None else _screen(sc)
     if screen is None:
         yield
         return

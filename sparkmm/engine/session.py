@@ -82,7 +82,12 @@ def context() -> SparkContext:
 
 def would_start_default() -> bool:
     """Whether Spark is not running, and nothing would make it other than the default local session."""
-    return _running_context() is None and not (_command or "PYSPARK_GATEWAY_PORT" in os.environ or _configured())
+    return _running_context() is None and not (_command or is_submitted() or _configured())
+
+
+def is_submitted() -> bool:
+    """Whether spark-submit started this program, so that the JVM came first."""
+    return "PYSPARK_GATEWAY_PORT" in os.environ
 
 
 def default_heap_bytes() -> int:
@@ -148,7 +153,7 @@ def _start(wanted: dict[str, str]) -> SparkSession:
 
     if os.environ.get("SPARK_REMOTE") or "spark.remote" in wanted:
         raise needs_classic()
-    submitted = "PYSPARK_GATEWAY_PORT" in os.environ
+    submitted = is_submitted()
     try:
         if submitted:
             SparkContext._ensure_initialized()

@@ -54,6 +54,14 @@ def test_rows_that_the_pilot_missed_still_count(rng):
     assert distance(P, x.T @ x) < P.error_bound
 
 
+def test_what_dkm_would_need_is_not_given_as_what_any_sample_would(monkeypatch, rng):
+    x = skewed(rng, 12_000, 400)
+    monkeypatch.setattr(costs, "FLOPS", 1e8)
+    monkeypatch.setattr(costs, "before_drawing", lambda a, b, hybrid: costs.Cost(seconds=1e6 * hybrid))
+    reason = sparkmm.plan(x.T, x, rtol=0.003).reason
+    assert reason.endswith("hybrid's passes cost more than they save, and dkm would take every term")
+
+
 def test_a_named_method_is_the_one_that_runs(rng):
     x = skewed(rng, 300, 4)
     assert [sparkmm.gram(x, method=name, rtol=0.1).method for name in ("dkm", "hybrid")] == ["dkm", "hybrid"]
