@@ -13,6 +13,10 @@ class DataError(SparkMMError, ValueError):
     """A matrix, file or store cannot be used as it is."""
 
 
+class ProductOverflowError(DataError):
+    """Not public: it lets a caller that can scale the operands try again."""
+
+
 class TooLargeError(SparkMMError, MemoryError):
     """The request would pass a stated limit. Raised before anything is allocated."""
 

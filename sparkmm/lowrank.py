@@ -14,7 +14,7 @@ from sparkmm import text
 from sparkmm.engine import algebra, costs, fetch, folding, limits, machine, normpass, products, shuffle, sweeping, terms
 from sparkmm.engine.centring import Centred
 from sparkmm.engine.source import Source, View
-from sparkmm.errors import DataError
+from sparkmm.errors import DataError, ProductOverflowError
 from sparkmm.maths import blocks, bounds, norms, sampling, streams, subspace
 from sparkmm.maths.blocks import Floats
 from sparkmm.maths.bounds import Spread
@@ -91,9 +91,7 @@ def exact(tall: Tall, k: int, asked: RankRequest, reason: str) -> Found:
     limits.require_room(32.0 * view.shape[1] ** 2, "The Gram matrix and its work space", "Use the method 'randomized'.")
     try:
         gram = algebra.to_dense(products.product(view, view))
-    except DataError as error:
-        if "overflows" not in str(error):
-            raise
+    except ProductOverflowError:
         gram = np.zeros((view.shape[1],) * 2)
     if tall.centred is not None and view.source.is_sparse:
         less = tall.centred.centring.excess

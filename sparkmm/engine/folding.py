@@ -9,6 +9,8 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
+import numpy as np
+
 from sparkmm import text
 from sparkmm.engine import jobs, leases, limits, progress
 from sparkmm.engine.cache import filtered
@@ -75,7 +77,8 @@ def fold(
 
 def tree_merge(partials: RDD[T], merge: Callable[[T, T], T], nbytes: float) -> T | None:
     def combine(a: T | None, b: T | None) -> T | None:
-        return b if a is None else a if b is None else merge(a, b)
+        with np.errstate(over="ignore", invalid="ignore"):  # the caller finds an overflow in the total, and names it
+            return b if a is None else a if b is None else merge(a, b)
 
     fit = max(1, int(limits.result_bytes() // max(nbytes, 1)))
     depth = tree_depth(partials.getNumPartitions(), min(fit, max(8, int(2**28 // max(nbytes, 1)))))

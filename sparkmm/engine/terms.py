@@ -75,8 +75,9 @@ def indexed(masses: Source, exact_part: Deflation | None = None) -> Terms:
     nbytes = 16 * min(masses.stored, masses.count // span + 1)
     light = folding.fold(masses, totals, kernels.add, np.sort(heaviest.ids), nbytes=nbytes, what=what)
     index = WeightIndex(span, light.index, light.data[:, 0], heaviest)
-    if not math.isfinite(index.total):
-        raise kernels.overflow()
+    with np.errstate(over="ignore"):
+        if not math.isfinite(index.total):
+            raise kernels.overflow()
     return Terms(masses, index, exact_part)
 
 

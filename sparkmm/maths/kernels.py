@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas
 
-from sparkmm.errors import DataError
+from sparkmm.errors import ProductOverflowError
 from sparkmm.maths import blocks
 from sparkmm.maths.blocks import Block, Data, Floats, Ints
 
@@ -99,8 +99,8 @@ def finite(block: Block) -> Block:
     return block
 
 
-def overflow() -> DataError:
-    return DataError("The product overflows float64 (about 1.8e308). Scale an operand down.")
+def overflow() -> ProductOverflowError:
+    return ProductOverflowError("The product overflows float64 (about 1.8e308). Scale an operand down.")
 
 
 def row_counts(data: Data) -> Floats:

@@ -90,6 +90,12 @@ def test_a_distributed_factor_is_orthonormal_past_the_rank(rng):
     assert_svd(sparkmm.svd(as_distributed(sparkmm.matrix(x, partitions=3)), 4), x, 4)
 
 
+def test_an_exact_svd_whose_gram_matrix_overflows_on_the_executors(rng):
+    x = rng.normal(size=(40, 4))
+    found = sparkmm.svd(sparkmm.matrix(1e200 * x, partitions=2), 2, method="exact")
+    assert_close(found.s / 1e200, np.linalg.svd(x, compute_uv=False)[:2], 1e-9)
+
+
 def test_a_wide_sparse_matrix(monkeypatch, rng):
     monkeypatch.setattr(limits, "NEAR_BYTES", 0)
     x = sparse.random_array((200, 70_000), density=1e-3, rng=rng, format="csr")
