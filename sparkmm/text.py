@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -29,6 +30,15 @@ def kind(A: Any) -> str:
 
 def confidence(delta: float) -> str:
     return f"{100 * (1 - delta):.10g}%"
+
+
+def relative_bound(bound: float, delta: float) -> str:
+    share = f"under {percent(bound)} of the result" if bound < math.inf else "may exceed the result"
+    return f"{share}, with {confidence(delta)} confidence"
+
+
+def error_norms(estimate: float, bound: float, proven: float) -> str:
+    return f"about {estimate:.3g}, bound {bound:.3g}, proven {proven:.3g}"
 
 
 def seconds(duration: float) -> str:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import html
-import math
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -87,10 +86,8 @@ def product(P: Product) -> str:
     if not P._outcome.measured:
         facts["error"] = "not yet measured: reading error_bound takes a pass"
     elif P.proven_bound:
-        relative = P.relative_error_bound
-        share = f"under {text.percent(relative)} of the result" if relative < math.inf else "may exceed the result"
-        facts["error"] = f"{share}, with {text.confidence(P.delta)} confidence"
-        facts["in norm"] = f"about {P.error_estimate:.3g}, bound {P.error_bound:.3g}, proven {P.proven_bound:.3g}"
+        facts["error"] = text.relative_bound(P.relative_error_bound, P.delta)
+        facts["in norm"] = text.error_norms(P.error_estimate, P.error_bound, P.proven_bound)
         facts["seed"] = str(P.seed)
     if P.selection is not None:
         facts["vote"] = f"the winner has {P.selection.votes[P.selection.winner]} of {P.repetitions} votes"

@@ -85,14 +85,8 @@ class Report:
         if exact:
             self.say("error", "none beyond rounding", **errors)
             return
-        relative = P.relative_error_bound
-        share = f"under {text.percent(relative)} of the result" if relative < math.inf else "may exceed the result"
-        self.say(
-            "error",
-            f"{share}, with {text.confidence(P.delta)} confidence (about {P.error_estimate:.3g}, "
-            f"bound {P.error_bound:.3g}, proven {P.proven_bound:.3g})",
-            **errors,
-        )
+        norms = text.error_norms(P.error_estimate, P.error_bound, P.proven_bound)
+        self.say("error", f"{text.relative_bound(P.relative_error_bound, P.delta)} ({norms})", **errors)
 
     def check(self, P: Product, found: Check) -> None:
         within = found.frobenius <= P.error_bound or found.relative < _ROUNDING
