@@ -7,8 +7,11 @@ SPARK_LOCAL_HOSTNAME=$(hostname -i | cut -d' ' -f1)
 export SPARK_LOCAL_HOSTNAME
 daemon="-Dspark.ui.reverseProxy=true -Dspark.master.rest.enabled=false -Dspark.worker.cleanup.enabled=true"
 
+# In the shell itself: this runs every few seconds, and starting Python for it would slow the jobs.
 page() {
-    python -S -c 'import sys, urllib.request as r; print(r.build_opener(r.ProxyHandler({})).open(sys.argv[1]).read())' "$1"
+    exec 3<>"/dev/tcp/127.0.0.1/$1"
+    printf 'GET %s HTTP/1.0\r\nHost: 127.0.0.1\r\n\r\n' "$2" >&3
+    cat <&3
 }
 
 case ${1:-} in
@@ -39,9 +42,9 @@ notebook)
     ;;
 healthy)
     case $2 in
-    master) page http://127.0.0.1:8080/json/ | grep -q '"status" : "ALIVE"' ;;
-    worker) page http://127.0.0.1:8081/json/ | grep -q '"masterurl" : "spark:' ;; # set once it has registered
-    notebook) page http://127.0.0.1:8888/api | grep -q version ;;
+    master) page 8080 /json/ | grep -q '"status" : "ALIVE"' ;;
+    worker) page 8081 /json/ | grep -q '"masterurl" : "spark:' ;; # set once it has registered
+    notebook) page 8888 /api | grep -q '"version"' ;;
     *) exit 2 ;;
     esac
     ;;

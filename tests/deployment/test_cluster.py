@@ -78,6 +78,18 @@ def test_what_an_executor_lacks_is_named(cluster, x):
     assert "\tat " not in said
 
 
+def test_a_first_pass_has_a_task_for_every_core(cluster, x):
+    assert "4 tasks on 2 hosts" in cluster.finish(cluster.submit("data/programs/first.py"))
+
+
+def test_a_job_that_no_worker_has_room_for_says_so(cluster, x):
+    name = f"{cluster.name}-greedy"
+    job = cluster.submit("--executor-memory", "8g", "jobs/gram.py", "data/x.npy", name=name)
+    cluster.wait_for(job, lambda: "no worker has room for spark.executor.memory (8g)" in job.log.read_text())
+    docker("kill", name)
+    cluster.finish(job, 137)
+
+
 def in_notebook(*command):
     return "exec", "-T", "notebook", "sparkmm-container", "notebook", *command
 
