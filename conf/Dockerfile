@@ -6,7 +6,7 @@ RUN export DEBIAN_FRONTEND=noninteractive && apt-get update -qq && mkdir -p /usr
     && apt-get install -y -qq --no-install-recommends ca-certificates default-jre-headless procps python3 python3-venv \
     && rm -rf /var/lib/apt/lists/*
 
-# A volume for heavy temporary files, as a layered file system is slow: pip's while building, and Spark's afterwards.
+# A volume keeps heavy temporary files off the layered file system: Spark's, and pip's under the classic builder.
 RUN install -d -m 1777 /scratch
 VOLUME /scratch
 

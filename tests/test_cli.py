@@ -1,6 +1,5 @@
 import json
 import os
-import subprocess
 import sys
 from pathlib import Path
 
@@ -9,8 +8,7 @@ import pytest
 
 import sparkmm
 from sparkmm.cli import commands, main
-from tests.io.test_files import write_folder
-from tests.support import QUICK_JVM, assert_close, distance, jobs_run, skewed
+from tests.support import assert_close, distance, jobs_run, skewed
 
 ROOT = Path(__file__).parents[1]
 
@@ -158,26 +156,3 @@ def test_the_gram_matrix_of_glove(run, shared):
     x = np.load(path).astype(float)
     facts = run(f"gram {path} --method dkm --rtol 0.05 --seed 1 -o g.npy --json")
     assert 0 < distance(np.load("g.npy"), x.T @ x) < facts["error_bound"] < 0.05 * np.linalg.norm(x.T @ x)
-
-
-def test_spark_submit_on_real_executors(tmp_path, rng):
-    """Two executor processes, the project's conf/, and a result limit that five partial sums would pass."""
-    a, b = skewed(rng, 3000, 300), skewed(rng, 3000, 300)
-    b[:, :150] = a[:, :150]
-    write_folder(tmp_path / "a", a, [1000], rows_per_group=500)
-    write_folder(tmp_path / "b", b, [400, 2500], rows_per_group=500)
-    home = Path(sys.modules["pyspark"].__file__).parent
-    environment = os.environ | {"SPARK_HOME": str(home), "SPARK_CONF_DIR": str(ROOT / "conf")}
-    environment |= {"PYSPARK_PYTHON": sys.executable, "SPARK_LOCAL_IP": "127.0.0.1", "SPARK_WORKER_DIR": str(tmp_path)}
-    command = [home / "bin/spark-submit", "--master", "local-cluster[2,1,1024]", "--driver-memory", "1g"]
-    for setting in ("executor.memory=1g", "driver.maxResultSize=3m", "ui.enabled=false"):
-        command += ["--conf", f"spark.{setting}"]
-    command += ["--conf", f"spark.executor.extraJavaOptions={QUICK_JVM}"]
-    command += [ROOT / "jobs/multiply.py", "a", "b", "--transpose-a", "--method", "hybrid", "--samples", "500"]
-    command += ["--seed", "3", "--check", "--json", "-o", "p.npy"]
-    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=240)
-    assert done.returncode == 0, done.stdout + done.stderr
-    facts, found = json.loads(done.stdout), np.load(tmp_path / "p.npy")
-    assert facts["true_error"] == pytest.approx(distance(found, a.T @ b))
-    assert 0 < facts["true_error"] < facts["error_bound"]
-    assert_close(found, sparkmm.multiply(a.T, b, method="hybrid", samples=500, rng=3))

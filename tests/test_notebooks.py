@@ -1,13 +1,10 @@
 """Progress bars, interrupts, HTML views, plots, and the example notebook."""
 
-import contextlib
 import gc
 import io
 import os
-import pty
 import re
 import signal
-import subprocess
 import sys
 import threading
 import time
@@ -19,7 +16,6 @@ import nbclient
 import nbformat
 import numpy as np
 import pandas
-import pyspark
 import pytest
 from matplotlib.figure import Figure
 from scipy import sparse
@@ -52,29 +48,6 @@ def test_a_bar_moves_in_a_terminal_and_nowhere_else(monkeypatch, stream, setting
     if shows:
         assert {int(share) for share in re.findall(r"summing terms \[[#.]{20}\] (\d+)%", written)} - {0, 50, 100}
         assert written.endswith("\r\x1b[K")
-
-
-def test_a_submitted_job_shows_the_bar_at_a_terminal(tmp_path):
-    """Its Python has only a pipe. The command line's tests show that a piped job stays silent."""
-    (tmp_path / "job.py").write_text(
-        "import numpy, sparkmm\n"
-        "sparkmm.engine.progress.DELAY = 0\n"
-        "sparkmm.gram(sparkmm.matrix(numpy.ones((4, 2)), partitions=2), method='exact')\n"
-    )
-    home = Path(pyspark.__file__).parent
-    environment = os.environ | {"SPARK_HOME": str(home), "SPARK_CONF_DIR": str(ROOT / "conf"), "TERM": "xterm"}
-    environment |= {"PYSPARK_PYTHON": sys.executable, "SPARK_LOCAL_IP": "127.0.0.1"}
-    command = [home / "bin/spark-submit", "--master", "local", "--conf", "spark.ui.enabled=false", "job.py"]
-    screen, terminal = pty.openpty()
-    streams = dict.fromkeys(["stdin", "stdout", "stderr"], terminal)
-    written = b""
-    with subprocess.Popen(command, cwd=tmp_path, env=environment, **streams) as job, open(screen, "rb", 0) as shown:
-        os.close(terminal)
-        with contextlib.suppress(OSError):  # Linux's end of file
-            while more := shown.read(4096):
-                written += more
-    assert job.returncode == 0, written
-    assert re.search(rb"\rsumming terms \[[#.]{20}\]", written)
 
 
 def test_an_interrupt_cancels_only_our_job(sc, tmp_path):

@@ -17,6 +17,10 @@ fi
 if [ "$(id -u)" != 0 ]; then # the containers never run as root
     export SPARKMM_UID="${SPARKMM_UID:-$(id -u)}" SPARKMM_GID="${SPARKMM_GID:-$(id -g)}"
 fi
+case ${SPARKMM_DATA:-.} in
+/* | .*) ;;
+*) export SPARKMM_DATA="./$SPARKMM_DATA" ;; # Compose would take a bare name for a volume's
+esac
 [ "${1:-}" = start-cluster ] || exec $COMPOSE "$@"
 
 mkdir -p "${SPARKMM_DATA:-data}"

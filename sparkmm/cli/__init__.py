@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import io
 import json
 import sys
@@ -9,8 +10,16 @@ import warnings
 from collections.abc import Sequence
 
 from sparkmm.cli import arguments, commands
-from sparkmm.engine import session
+from sparkmm.engine import jvm, session
 from sparkmm.errors import SparkMMError, UsageError
+
+
+def _warn(message: Warning | str, *_: object, **__: object) -> None:
+    line = f"sparkmm: {message}"
+    if session.is_submitted():  # spark-submit merges Python's standard error into the report, which may be JSON
+        with contextlib.suppress(Exception):
+            return jvm.print_to_stderr(line)
+    print(line, file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -20,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with session.without_pandas_warning():
-            warnings.showwarning = lambda message, *_, **__: print(f"sparkmm: {message}", file=sys.stderr)
+            warnings.showwarning = _warn
             report = commands.run(given)
     except SparkMMError as error:
         print(f"sparkmm: {error}", file=sys.stderr)

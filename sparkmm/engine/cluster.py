@@ -7,7 +7,7 @@ import weakref
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from sparkmm.engine import jvm, machine, session, startup
+from sparkmm.engine import jobs, jvm, machine, session, startup
 
 if TYPE_CHECKING:
     from pyspark import SparkContext
@@ -24,18 +24,25 @@ class Resources:
     driver_heap: int
 
 
-_seen: weakref.WeakKeyDictionary[SparkContext, tuple[float, Resources]] = weakref.WeakKeyDictionary()
+_seen: weakref.WeakKeyDictionary[SparkContext, tuple[float, bool, Resources]] = weakref.WeakKeyDictionary()
 
 
 def resources() -> Resources:
     if session.would_start_default():
         return Resources(machine.cores(), True, session.default_result_bytes(), session.default_heap_bytes())
     sc = session.context()
-    when, found = _seen.get(sc, (0.0, None))
-    if found is None:
-        startup.await_executors(sc)
-    if found is None or time.monotonic() - when > _FRESH_SECONDS:
+    when, was_settled, found = _seen.get(sc, (0.0, False, None))
+    settled = startup.settled(sc)
+    if found is None or settled != was_settled or time.monotonic() - when > _FRESH_SECONDS:
         allowed = jvm.size_setting(sc, "spark.driver.maxResultSize", "1g") or 2**62
         found = Resources(sc.defaultParallelism, session.is_local(sc), allowed, jvm.driver_heap(sc))
-        _seen[sc] = time.monotonic(), found
+        _seen[sc] = time.monotonic(), settled, found
     return found
+
+
+def cores_for_tasks() -> int:
+    """The cores to cut work up for. Unlike `resources`, this waits for a new application's executors."""
+    if not session.would_start_default() and not startup.settled(session.context()):
+        with jobs.job("starting"):
+            pass
+    return resources().cores

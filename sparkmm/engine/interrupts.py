@@ -18,11 +18,11 @@ def _may_replace(handler: Any) -> bool:
 
 
 @contextlib.contextmanager
-def cancelling(sc: SparkContext, tag: str) -> Iterator[None]:
+def cancelling(sc: SparkContext, tag: str) -> Iterator[threading.Event]:
     """On an interrupt, cancel the jobs with ``tag``, and raise KeyboardInterrupt once they have let go.
 
     Raising at once would break the connection to the JVM in the middle of a call, and with it this thread's
-    job group and scheduler pool. A second interrupt does raise at once.
+    job group and scheduler pool. A second interrupt does raise at once. The event is for waits outside Spark.
     """
     previous = signal.getsignal(signal.SIGINT)
     ours = threading.current_thread() is threading.main_thread() and _may_replace(previous)
@@ -43,7 +43,7 @@ def cancelling(sc: SparkContext, tag: str) -> Iterator[None]:
     if ours:
         signal.signal(signal.SIGINT, handle)
     try:
-        yield
+        yield interrupted
     except KeyboardInterrupt:
         done.set()
         cancel()

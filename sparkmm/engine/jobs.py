@@ -11,7 +11,7 @@ from contextvars import ContextVar
 from typing import TYPE_CHECKING
 
 from sparkmm import errors
-from sparkmm.engine import interrupts, leases, progress, session
+from sparkmm.engine import interrupts, leases, progress, session, startup
 from sparkmm.errors import SparkError, SparkMMError
 
 if TYPE_CHECKING:
@@ -32,7 +32,8 @@ def job(what: str) -> Iterator[SparkContext]:
     sc.addJobTag(tag)
     sc.setLocalProperty("spark.job.description", f"sparkmm: {what}")
     try:
-        with interrupts.cancelling(sc, tag), progress.showing(sc, tag, what), lease.collecting():
+        with interrupts.cancelling(sc, tag) as interrupted, progress.showing(sc, tag, what), lease.collecting():
+            startup.await_executors(sc, interrupted)
             leases.reclaim()
             yield sc
     except Exception as error:

@@ -140,6 +140,14 @@ def prints_to_terminal(sc: SparkContext) -> bool:
     return console is not None and ("isTerminal" not in dir(console) or console.isTerminal())
 
 
+def print_to_stderr(line: str) -> None:
+    """To the standard error of the JVM that spark-submit started, whether or not it has a context yet."""
+    from pyspark import SparkContext
+
+    SparkContext._ensure_initialized()
+    SparkContext._jvm.java.lang.System.err.println(line)  # type: ignore[union-attr]
+
+
 class Collected:
     """Tells which RDDs the JVM's garbage collector has taken."""
 

@@ -86,8 +86,7 @@ def require_running(sc: Any) -> None:
 
 def visible_to_executors(exists: Callable[[], bool]) -> bool:
     """Whether ``exists`` holds on the executors that a wave of tasks reaches."""
-    found = cluster.resources()
-    if found.is_local:
+    if cluster.resources().is_local:
         return True
 
     def attempt(_: int) -> bool:
@@ -97,7 +96,7 @@ def visible_to_executors(exists: Callable[[], bool]) -> bool:
             return False
 
     with jobs.job("checking that the executors can open the files"):
-        return all(scatter(list(range(2 * found.cores))).map(attempt).collect())
+        return all(scatter(list(range(2 * cluster.cores_for_tasks()))).map(attempt).collect())
 
 
 @dataclass(frozen=True)

@@ -84,8 +84,8 @@ def _screen(sc: SparkContext) -> _Terminal | _Notebook | None:
 class _Watch:
     """Spark counts finished tasks, and ours are few and long. So local ones also leave word of their rows."""
 
-    def __init__(self, sc: SparkContext, tag: str) -> None:
-        self.sc, self.tag, self.rows = sc, tag, 0
+    def __init__(self, sc: SparkContext, tag: str, screen: _Terminal | _Notebook) -> None:
+        self.sc, self.tag, self.screen, self.rows = sc, tag, screen, 0
         self.folder: str | None = None
 
     def read(self) -> tuple[float, str]:
@@ -106,7 +106,7 @@ def showing(sc: SparkContext, tag: str, what: str) -> Iterator[None]:
     if screen is None:
         yield
         return
-    watch, done, started = _Watch(sc, tag), threading.Event(), time.monotonic()
+    watch, done, started = _Watch(sc, tag, screen), threading.Event(), time.monotonic()
 
     def draw() -> None:
         if done.wait(DELAY):
@@ -131,6 +131,12 @@ def showing(sc: SparkContext, tag: str, what: str) -> Iterator[None]:
         drawer.join(5)
         if watch.folder is not None:
             shutil.rmtree(watch.folder, ignore_errors=True)
+
+
+def make_way() -> None:
+    """Wipe the bar, so that a message starts on a clean line."""
+    if (watch := _current.get()) is not None:
+        watch.screen.clear()
 
 
 def counted(rdd: RDD[T], rows: int, length: Callable[[T], int]) -> RDD[T]:

@@ -148,7 +148,7 @@ class View:
 
 def tasks_for(nbytes: float, most_each: float = 2**32) -> int:
     """Whole waves of tasks, as few as keep each under ``most_each`` bytes. Every task costs a partial result."""
-    cores = cluster.resources().cores
+    cores = cluster.cores_for_tasks()
     return cores * max(1, min(2**12, math.ceil(nbytes / most_each / cores)))
 
 

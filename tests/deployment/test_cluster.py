@@ -84,6 +84,9 @@ def test_a_first_pass_has_a_task_for_every_core(cluster, x):
 
 def test_a_job_that_no_worker_has_room_for_says_so(cluster, x):
     name = f"{cluster.name}-greedy"
+    sparkmm.prepare(on_driver(x), cluster.data / "x.store")
+    query = "jobs/gram.py data/x.store --method hybrid --samples 50".split()
+    assert "waiting" not in cluster.finish(cluster.submit("--executor-memory", "8g", *query), timeout=240)  # no tasks
     job = cluster.submit("--executor-memory", "8g", "jobs/gram.py", "data/x.npy", name=name)
     cluster.wait_for(job, lambda: "no worker has room for spark.executor.memory (8g)" in job.log.read_text())
     docker("kill", name)

@@ -25,17 +25,20 @@ class Application:
     def defaultParallelism(self):
         return max(2, 2 * self.executors())
 
-    def sleep(self, seconds):
+    def wait(self, seconds):
+        """As the event of an interrupt, which comes after two hours."""
         self.now += seconds
+        return self.now > 7200
 
 
 @pytest.fixture
 def wait(monkeypatch):
     def until(arrivals, settings=(), master="spark://master:7077", now=1.0):
         app = Application(arrivals, dict(settings), master, now)
-        monkeypatch.setattr(startup, "time", SimpleNamespace(time=lambda: app.now, sleep=app.sleep))
+        monkeypatch.setattr(startup, "time", SimpleNamespace(time=lambda: app.now))
         monkeypatch.setattr(jvm, "executors", Application.executors)
-        startup.await_executors(app)
+        startup.await_executors(app, app)
+        assert startup.settled(app)
         return pytest.approx(app.now, abs=0.25)
 
     return until
@@ -57,8 +60,15 @@ def test_it_does_not_wait_where_that_cannot_help(wait):
     assert wait([], master="local[2]") == 1
     assert wait([], master="yarn") == 1
     assert wait([4], now=3600) == 3600
+    assert wait([4], now=50) == 51
 
 
-def test_a_cluster_with_no_room_is_named(wait):
-    with pytest.warns(UserWarning, match=r"no worker has room for spark.executor.memory \(8g\)"):
-        assert wait([], {"spark.executor.memory": "8g"}) == startup.PATIENCE
+def test_a_queued_application_is_told_why_and_still_gets_every_core(wait):
+    with pytest.warns(UserWarning, match=r"no worker has room for spark.executor.memory \(8g\)") as warned:
+        assert wait([600, 603], {"spark.executor.memory": "8g"}) == 608
+    assert len(warned) == 1
+
+
+def test_an_interrupt_ends_the_wait(wait):
+    with pytest.warns(UserWarning, match="Still waiting"), pytest.raises(KeyboardInterrupt):
+        wait([], now=7000)
