@@ -92,7 +92,9 @@ class _Watch:
         if not session.is_local(self.sc) and not jvm.executors(self.sc):
             return 0, "waiting for an executor"
         done, total = jvm.tasks_done(self.sc, self.tag)
-        share = done / max(total, 1)
+        if not total:
+            return 0, "starting"
+        share = done / total
         if self.folder is None:
             return share, f"{done:,} of {text.count(total, 'task')}"
         rows = sum(int(path.read_text() or 0) for path in Path(self.folder).iterdir())
