@@ -121,7 +121,10 @@ def active() -> SparkSession | None:
         if connect is not None and connect.SparkSession._default_session is not None:
             raise needs_classic()
         return None
-    return SparkSession.getActiveSession() or SparkSession._instantiatedSession or SparkSession(sc)
+    spark = SparkSession.getActiveSession() or SparkSession._instantiatedSession or SparkSession(sc)
+    if type(spark).__module__.startswith("pyspark.sql.connect"):  # .remote("local") runs its server on a context here
+        raise needs_classic()
+    return spark
 
 
 @contextlib.contextmanager
