@@ -6,7 +6,7 @@ import io as bytes_io
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 from scipy import io, sparse
@@ -46,6 +46,10 @@ def test_libsvm_round_trips(tmp_path, x, base):
 @given(
     rows=st.sets(words, min_size=1, max_size=4), columns=st.sets(words, min_size=1, max_size=4), is_sparse=st.booleans()
 )
+@example(rows={",7"}, columns={"7"}, is_sparse=False)
+@example(rows={"NA", "inf"}, columns={"null"}, is_sparse=False)
+@example(rows={"NA"}, columns={"\u22125", "None"}, is_sparse=True)
+@example(rows={"a"}, columns={";"}, is_sparse=False)
 def test_labels_round_trip(tmp_path, ending, rows, columns, is_sparse):
     rows, columns = sorted(rows), sorted(columns)
     frame = pd.DataFrame(np.arange(len(rows) * len(columns)).reshape(len(rows), -1) + 0.5, rows, columns)

@@ -25,7 +25,6 @@ from sparkmm.io.text.sniffing import Form
 
 # A spreadsheet would take such a label for a formula, a number or a date, so we write an apostrophe before it.
 NEEDS_APOSTROPHE = r"'*[=+\-@\t.$(0-9]"
-_OUR_HEADERS = ('"",', '""\t', '"row","column","value"', '"row"\t"column"\t"value"')
 _DELIMITER_NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", " ": "spaces"}
 
 
@@ -55,7 +54,7 @@ class _Parser:
                 if pa.types.is_string(array.type):
                     if (empty := pc.index(array, "").as_py()) >= 0:
                         raise found.error(empty, f"column {form.names[wanted[i][0]]!r} has an empty cell.")
-                    if form.header_line.startswith(_OUR_HEADERS):
+                    if form.header_line.startswith(sniffing.OUR_HEADERS):
                         arrays[i] = pc.replace_substring_regex(array, f"^'({NEEDS_APOSTROPHE})", r"\1")
             if numbered:
                 arrays.append(pa.array(np.arange(position, position := position + len(found))))
@@ -89,7 +88,7 @@ class TextTable(Table):
                 )
         self.origin, self.types = origin, list(form.types)
         self.names = list(form.names)
-        if form.header_line.startswith(_OUR_HEADERS):
+        if form.header_line.startswith(sniffing.OUR_HEADERS):
             self.names = [re.sub(f"^'({NEEDS_APOSTROPHE})", r"\1", name) for name in form.names]
         self.has_names, self.first_rows = form.has_header, form.sampled_rows
         self.index = [0] if form.has_header and not form.names[0] and not pa.types.is_null(form.types[0]) else []

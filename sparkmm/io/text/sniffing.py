@@ -20,6 +20,7 @@ from sparkmm.io.text.cells import SPACES, Dialect
 from sparkmm.io.text.lines import TextFile
 
 MOST_COLUMNS = 1_000_000
+OUR_HEADERS = ('"",', '""\t', '"row","column","value"', '"row"\t"column"\t"value"')
 _SAMPLE_CELLS = 100_000
 _DELIMITERS = ("\t", ";", "|", ",", "::", SPACES)
 # What stands where a number should: it marks a line as data, and is refused when that line is parsed.
@@ -47,6 +48,11 @@ def _is_number(cell: str) -> bool:
 
 def _is_plain_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in cells.NUMBERS.values())
+
+
+def _is_blank(line: str) -> bool:
+    """Only delimiters and empty cells, unless it is our own header, naming a column in such marks."""
+    return not line.strip(',;|\t" ') and not re.match(r'""[,\t]"(?!"([,\t]|\s*$))', line)
 
 
 def _choose_dialect(sample: list[str], options: Options) -> Dialect:
@@ -93,6 +99,12 @@ def _column_type(values: list[str]) -> pa.DataType:
     if padded or 2 * sum(map(_is_number, present)) < len(present):  # 007 is an id, and not the same as 7
         return pa.string()
     return pa.int64() if all(cells.INTEGER.fullmatch(cell) for cell in present) else pa.float64()
+
+
+def _has_quoted_words(labels: list[str], sample: list[str]) -> bool:
+    """Whether a label such as NA or ",7", which could pass for a number, was written as text."""
+    doubtful = {cell for cell in labels if _is_number(cell) and not cells.NUMBERS["."].fullmatch(cell)}
+    return any(f'"{cell}"' in line for cell in doubtful for line in sample)
 
 
 def _ask_about_header(path: str, number: int, row: list[str]) -> DataError:
@@ -163,9 +175,7 @@ def sniff(source: TextFile, options: Options) -> Form | None:
         dataclasses.replace(source, skip=skip), lambda seen: sum(not lines.is_comment(line) for line in seen) >= 8
     )
     live = [
-        (n, line)
-        for n, line in zip(numbers, found, strict=True)
-        if not lines.is_comment(line) and line.strip(',;|\t" ')
+        (n, line) for n, line in zip(numbers, found, strict=True) if not lines.is_comment(line) and not _is_blank(line)
     ]
     if not live:
         return None
@@ -205,6 +215,10 @@ def sniff(source: TextFile, options: Options) -> Form | None:
         raise DataError(f"{path}, line {live[0][0] + 1}: the header has {len(first):,} cells, and the data {width:,}.")
     body = body if has_header or len(first) != width else [first, *body]
     types = [_column_type([row[i] for row in body]) for i in range(width)]
+    if has_header and live[0][1].startswith(OUR_HEADERS):
+        for i in range(2 if first[0] else 1):
+            if _has_quoted_words([row[i] for row in body], [line for _, line in live[1:]]):
+                types[i] = pa.string()
     names = first if has_header else list(map(str, range(width)))
     # A column with neither a name nor values is not there. With no header, only one at the end can be told so.
     for i in range(width):
