@@ -122,8 +122,7 @@ def active() -> SparkSession | None:
             raise needs_classic()
         return None
     spark = SparkSession.getActiveSession() or SparkSession._instantiatedSession or SparkSession(sc)
-    if type(spark).__module__.startswith("pyspark.sql.connect"):  # .remote("local") runs its server on a context here
-        raise needs_classic()
+    refuse_connect(spark)  # .remote("local") runs its server on a context here
     return spark
 
 
@@ -133,6 +132,12 @@ def without_pandas_warning() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")
         yield
+
+
+def refuse_connect(thing: object) -> None:
+    """A session or a DataFrame of Spark Connect's is refused."""
+    if type(thing).__module__.startswith("pyspark.sql.connect"):
+        raise needs_classic()
 
 
 def needs_classic() -> SparkError:

@@ -14,8 +14,7 @@ from sparkmm.matrices import Matrix
 def read(x: Any, options: Options) -> Matrix:
     kinds = {(kind.__module__.split(".")[0], kind.__name__) for kind in type(x).__mro__}
     module = type(x).__module__
-    if module.startswith("pyspark.sql.connect"):
-        raise session.needs_classic()
+    session.refuse_connect(x)
     if kinds & {("pandas", "DataFrame"), ("pandas", "Series")}:
         options.allow("a DataFrame", *TABLE_OPTIONS)
         return pandas_frames.read(x, options)

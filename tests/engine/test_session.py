@@ -44,6 +44,14 @@ def test_spark_connect_is_refused_at_once():
     assert "needs classic Spark" in in_new_python("import sparkmm; sparkmm.session()", SPARK_REMOTE="sc://127.0.0.1:1")
 
 
+def test_a_connect_session_or_frame_is_refused_beside_a_running_context(monkeypatch):
+    remote = type("Remote", (), {"__module__": "pyspark.sql.connect.session"})()
+    monkeypatch.setattr(pyspark.sql.SparkSession, "getActiveSession", lambda: remote)
+    for call in (sparkmm.session, lambda: sparkmm.matrix(remote)):
+        with pytest.raises(sparkmm.SparkError, match="needs classic Spark"):
+            call()
+
+
 def test_findspark_finds_a_spark_outside_pythons_path(tmp_path):
     packages, home = tmp_path / "packages", tmp_path / "spark/python"
     packages.mkdir()
