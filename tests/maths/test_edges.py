@@ -48,10 +48,10 @@ def test_scale_changes_nothing(rng, options, left, right):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("scale", [1e200, 1e153])  # each term overflows, or only their sum
-def test_a_product_past_float64_is_refused(rng, method, scale):
-    with pytest.raises(sparkmm.DataError, match="overflows float64"):
-        sparkmm.gram(rng.normal(size=(2000, 4)) * scale, method=method)
+def test_a_product_past_float64_is_refused(rng, method):
+    for x in (skewed(rng, 2000, 4) * 1e200, rng.normal(size=(2000, 4)) * 1e153):  # each term, or only their sum
+        with pytest.raises(sparkmm.DataError, match="overflows float64"):
+            sparkmm.gram(x, method=method)
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
