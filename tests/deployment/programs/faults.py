@@ -63,19 +63,22 @@ def products(fault, X):
     )
 
 
-def cached_partitions():
-    return sum(info.numCachedPartitions() for info in sc._jsc.sc().getRDDStorageInfo())
+def holders(X):
+    """For each partition that is cached, the executors that have it. Spark's counts per executor drift, even to -1."""
+    sc._jsc.sc().listenerBus().waitUntilEmpty()
+    parts = sc._jsc.sc().statusStore().rdd(X._view.source.cache._java.id()).partitions().get()
+    return [parts.apply(i).executors().mkString(" ").split() for i in range(parts.size())]
 
 
-def wait_until(condition):
+def wait_until(state, wanted):
     deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline
+    while (found := state()) != wanted:
+        assert time.monotonic() < deadline, f"{found}, and not {wanted}"
         time.sleep(0.2)
 
 
 (FOLDER / "hosts").mkdir(parents=True)
-wait_until(lambda: sc.defaultParallelism == 4)
+wait_until(lambda: sc.defaultParallelism, 4)
 time.sleep(1)  # sparkmm asks for the number of cores once a second
 products("none", faulty())
 for fault in ("failed tasks", "speculation"):
@@ -87,12 +90,13 @@ for fault in ("failed tasks", "speculation"):
 X = faulty()
 X._view.source.reader = None  # so that every row comes from the cache
 X.cache()
-wait_until(lambda: cached_partitions() == 4)
-holders = sc._jsc.sc().statusStore().executorList(True)
-holder = next(e.id() for e in map(holders.apply, range(holders.size())) if e.rddBlocks())
+before = holders(X)
+assert len(before) == 4, before
+(holder,) = min(before, key=len)  # a speculated partition may have a second copy
 assert sc._jsc.sc().killExecutor(holder)
-wait_until(lambda: cached_partitions() < 4)
+wait_until(lambda: len(holders(X)), 4 - before.count([holder]))
 products("lost executor", X)
+assert len(holders(X)) == 4, "The lost blocks were not cached again."
 X.unpersist()
 
 products("killed worker", faulty())
