@@ -19,7 +19,7 @@ from tests.support import as_distributed, assert_close, dense, scattered, skewed
 ENDINGS = ["npy", "npy.gz", "npz", "mtx", "mtx.bz2", "csv", "tsv.gz", "parquet"]
 values = st.one_of(st.just(0.0), st.floats(allow_nan=False, allow_infinity=False))
 matrices = arrays(np.float64, array_shapes(min_dims=2, max_dims=2, max_side=6), elements=values)
-words = st.text(st.sampled_from(list("aé=+-@'\",;#%7. ")), min_size=1, max_size=5).filter(lambda s: s == s.strip())
+words = st.text(st.sampled_from(list("aé=+-@'\",;#%7. ")), min_size=1, max_size=5)
 
 
 @pytest.mark.parametrize("ending", ENDINGS)
@@ -50,6 +50,9 @@ def test_libsvm_round_trips(tmp_path, x, base):
 @example(rows={"NA", "inf"}, columns={"null"}, is_sparse=False)
 @example(rows={"NA"}, columns={"\u22125", "None"}, is_sparse=True)
 @example(rows={"a"}, columns={";"}, is_sparse=False)
+@example(rows={"row"}, columns={"column", "value"}, is_sparse=True)
+@example(rows={"a", " a", "a ", "a\xa0"}, columns={" ", " 7", "7 ", "7"}, is_sparse=True)
+@example(rows={" 7", "7 ", "\xa07"}, columns={" ", "a", "a "}, is_sparse=False)
 def test_labels_round_trip(tmp_path, ending, rows, columns, is_sparse):
     rows, columns = sorted(rows), sorted(columns)
     frame = pd.DataFrame(np.arange(len(rows) * len(columns)).reshape(len(rows), -1) + 0.5, rows, columns)
@@ -59,6 +62,14 @@ def test_labels_round_trip(tmp_path, ending, rows, columns, is_sparse):
     back = sparkmm.read(path)
     assert (back.row_labels.tolist(), back.column_labels.tolist()) == (rows, columns)
     assert np.array_equal(back, frame)
+
+
+def test_only_a_quoted_label_keeps_its_spaces(tmp_path):
+    """R pads numbers that went through format(), and quotes them."""
+    (tmp_path / "x.csv").write_text('""," a", b \n"x "," -1.5","  2"\n y ,"-10.5"," 30"\n')
+    X = sparkmm.read(tmp_path / "x.csv")
+    assert (X.row_labels.tolist(), X.column_labels.tolist()) == (["x ", "y"], [" a", "b"])
+    assert np.array_equal(X, [[-1.5, 2], [-10.5, 30]])
 
 
 def test_a_label_in_csv_stays_text_in_a_spreadsheet(tmp_path):

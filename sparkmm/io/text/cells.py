@@ -29,6 +29,7 @@ class Dialect:
     delimiter: str = SPACES
     decimal: str = "."
     quoted: bool = False
+    labels: int = 0  # how many leading cells keep the spaces inside their quotes
 
     def split(self, line: str) -> list[str]:
         if self.delimiter == SPACES:
@@ -38,9 +39,14 @@ class Dialect:
         if not (self.quoted and '"' in line):
             return [cell.strip() for cell in line.split(self.delimiter)]
         try:
-            return [cell.strip() for cell in next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True))]
+            found = next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True))
         except csv.Error:  # a cell past the module's own limit
             return [line]
+        row = [cell.strip() for cell in found]
+        for i, cell in enumerate(found[: self.labels]):
+            if cell != row[i] and '"' + cell.replace('"', '""') + '"' in line:
+                row[i] = cell
+        return row
 
     def number(self, cell: str) -> float | None:
         cell = cell.replace("\u2212", "-")
@@ -102,7 +108,9 @@ def _with_arrow(
     for (column, kind), chunks in zip(kinds.items(), table.columns, strict=True):
         values = chunks.combine_chunks()
         if pa.types.is_string(kind):
-            values = pc.utf8_trim_whitespace(values)
+            padded, values = values, pc.utf8_trim_whitespace(values)
+            if column < dialect.labels and not values.equals(padded):  # Arrow does not say which were quoted
+                return None
         elif pa.types.is_floating(kind) and not np.isfinite(values.to_numpy()).all():
             return None
         found[column] = values

@@ -24,7 +24,7 @@ from sparkmm.io.text.lines import Lines, Part, TextFile
 from sparkmm.io.text.sniffing import Form
 
 # A spreadsheet would take such a label for a formula, a number or a date, so we write an apostrophe before it.
-NEEDS_APOSTROPHE = r"'*[=+\-@\t.$(0-9]"
+NEEDS_APOSTROPHE = r"'* *[=+\-@\t.$(0-9]"
 _DELIMITER_NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", " ": "spaces"}
 
 

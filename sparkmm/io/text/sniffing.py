@@ -182,7 +182,13 @@ def sniff(source: TextFile, options: Options) -> Form | None:
     widest = max(sum(map(live[-1][1].count, _DELIMITERS)), 1)
     live = live[: max(8, min(2000, _SAMPLE_CELLS // widest))]
     dialect = _choose_dialect([line for _, line in live[-50:]], options)
+    top = live[0][1]
+    ours = top.startswith(OUR_HEADERS) and options.header is not False
+    if ours:
+        dialect = dataclasses.replace(dialect, labels=1 if top.startswith('""') else 2)
     rows = [dialect.split(line) for _, line in live]
+    if ours:
+        rows[0] = dataclasses.replace(dialect, labels=len(rows[0])).split(top)
     width = Counter(len(row) for row in reversed(rows) if any(map(_is_number, row)) or row is rows[-1]).most_common(1)[
         0
     ][0]
@@ -205,8 +211,8 @@ def sniff(source: TextFile, options: Options) -> Form | None:
     if len(first) == width - 1 and width > 1 and not any(map(_is_plain_number, first)) and options.header is not False:
         first = _short_header(first, body, path, *live[0])
     has_header = options.header
-    if has_header is None and live[0][1].startswith('""' + dialect.delimiter):
-        has_header = True  # how R and sparkmm mark the corner above the row names
+    if has_header is None and live[0][1].startswith(('""' + dialect.delimiter, *OUR_HEADERS)):
+        has_header = True  # R too marks the corner above the row names with empty quotes
     if has_header is None:
         has_header = _is_header(first, body, options) if len(first) == width else False
     if has_header is None:
@@ -216,7 +222,7 @@ def sniff(source: TextFile, options: Options) -> Form | None:
     body = body if has_header or len(first) != width else [first, *body]
     types = [_column_type([row[i] for row in body]) for i in range(width)]
     if has_header and live[0][1].startswith(OUR_HEADERS):
-        for i in range(2 if first[0] else 1):
+        for i in range(min(2 if first[0] else 1, width)):
             if _has_quoted_words([row[i] for row in body], [line for _, line in live[1:]]):
                 types[i] = pa.string()
     names = first if has_header else list(map(str, range(width)))
