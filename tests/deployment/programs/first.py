@@ -1,17 +1,24 @@
-"""Where the tasks of an application's very first pass run."""
+"""How many tasks an application's very first pass has, and how many executors had joined when its wait ended."""
 
 import operator
-import socket
 
 import sparkmm
-from sparkmm.engine import folding
+from sparkmm.engine import folding, jvm, startup
+
+joined, wait = [], startup.await_executors
 
 
-def host(blocks):
+def recording(sc, interrupted):
+    wait(sc, interrupted)
+    joined.append(jvm.executors(sc))
+
+
+def one(blocks):
     list(blocks)
-    return [socket.gethostname()]
+    return 1
 
 
+startup.await_executors = recording
 source = sparkmm.read("data/x.npy")._view.source
-hosts = folding.fold(source, host, operator.add, nbytes=100, what="naming hosts")
-print(f"{len(hosts)} tasks on {len(set(hosts))} hosts")
+tasks = folding.fold(source, one, operator.add, nbytes=100, what="counting tasks")
+print(f"{tasks} tasks for {joined[0]} executors")
