@@ -14,7 +14,9 @@ from hypothesis import strategies as st
 
 import sparkmm
 from sparkmm.engine import limits
-from sparkmm.io.text import lines
+from sparkmm.io import files
+from sparkmm.io.options import Options
+from sparkmm.io.text import delimited, lines
 from tests.support import assert_close, skewed
 
 CLEAN = "a,b,c\n1.5,-2,300\n0.25,0,4e-3\n7,8.5,9\n"
@@ -290,3 +292,14 @@ def test_a_file_system_that_only_spark_can_reach(monkeypatch, sc, tmp_path, rng,
     sc._jsc.hadoopConfiguration().set(f"fs.viewfs.mounttable.m{name[2]}.link./data", tmp_path.as_uri())
     monkeypatch.setattr(limits, "NEAR_BYTES", 0)
     assert np.array_equal(sparkmm.read(f"viewfs://m{name[2]}/data/x.*"), x)
+
+
+def test_the_rows_of_each_file_are_counted(monkeypatch, tmp_path):
+    monkeypatch.setattr(lines, "PART_BYTES", 20)
+    contents = {"a.csv": "x,y\n" + "1.5,2\n" * 30, "b.csv": "# nothing\n", "c.csv": "x,y\n# note\n3,4\n"}
+    for name, content in contents.items():
+        (tmp_path / name).write_text(content)
+    table = delimited.TextTable(files.listing(str(tmp_path)), "the folder", Options())
+    assert list(table.rows_per_file().items()) == list(
+        zip([str(tmp_path / n) for n in contents], [30, 0, 1], strict=True)
+    )

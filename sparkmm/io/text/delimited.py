@@ -96,7 +96,7 @@ class TextTable(Table):
         self.guessed_encoding = any(source.guessed for source, _ in examined)
         self._parser = _Parser({s.file.path: dataclasses.replace(f, types=form.types) for s, f in examined})
         self._parts = lines.split([dataclasses.replace(s, skip=f.skip) for s, f in examined])
-        self._counted = False
+        self._paths, self._counted = [file.path for file in found], False
         delimiter = _DELIMITER_NAMES.get(form.dialect.delimiter, repr(form.dialect.delimiter))
         self.notes = (
             f"text split by {delimiter}",
@@ -128,6 +128,18 @@ class TextTable(Table):
             self._parts, self.length = lines.numbered(self._parts, self._parser.records)
             self._counted = True
         return self.length
+
+    def rows_per_file(self) -> dict[str, int]:
+        """How many rows of data each file has, by path, in reading order. A file with no data has 0."""
+        ends = [*(part.first for part in self._counted_parts()[1:]), self.length or 0]
+        rows = dict.fromkeys(self._paths, 0)
+        for part, end in zip(self._parts, ends, strict=True):
+            rows[part.file.path] += end - part.first
+        return rows
+
+    def _counted_parts(self) -> list[Part]:
+        self.count_rows()
+        return self._parts
 
     def batches(self, columns: Sequence[int], numbered: bool, batch_rows: int, ids: int | None = None) -> Input:
         if numbered:
