@@ -3,7 +3,8 @@ ARG BASE=debian:bookworm-slim
 FROM ${BASE}
 
 RUN export DEBIAN_FRONTEND=noninteractive && apt-get update -qq && mkdir -p /usr/share/man/man1 \
-    && apt-get install -y -qq --no-install-recommends ca-certificates default-jre-headless procps python3 python3-venv \
+    && apt-get install -y -qq --no-install-recommends -o Dpkg::Options::=--force-unsafe-io \
+        ca-certificates default-jre-headless procps python3 python3-venv \
     && rm -rf /var/lib/apt/lists/*
 
 # A volume keeps heavy temporary files off the layered file system: Spark's, and pip's under the classic builder.
@@ -17,16 +18,22 @@ ARG PIP_CERT=/etc/ssl/certs/ca-certificates.crt
 ARG PIP="env TMPDIR=/scratch /opt/venv/bin/pip install --use-pep517 --quiet --no-cache-dir --disable-pip-version-check"
 
 # The dependencies come first, on a package with no code, so that a change to sparkmm does not fetch them again.
-COPY setup.cfg pyproject.toml LICENSE /source/
+# Their tests, examples and debugger are seldom imported, and are not compiled.
+# Spark's Python workers look for PySpark in pyspark.zip, and each would spend seconds compiling it. So that name
+# leads to the installed copy, which is compiled.
+COPY setup.cfg pyproject.toml LICENSE conf/wheels.cfg /source/
 RUN python3 -m venv /opt/venv && mkdir /source/sparkmm && touch /source/README.md \
     && echo '__version__ = "0"' > /source/sparkmm/__init__.py \
-    && $PIP '/source[notebook]' \
+    && DIST_EXTRA_CONFIG=/source/wheels.cfg $PIP --no-compile '/source[notebook]' \
+    && /opt/venv/bin/python -m compileall -qq -j 0 -x '/(tests|examples|debugpy)/' /opt/venv/lib \
+    && /opt/venv/bin/jupyter labextension disable @jupyterlab/apputils-extension:announcements \
     && rm -r /source/build /source/sparkmm /source/*.egg-info \
-    && ln -s /opt/venv/lib/python3*/site-packages/pyspark /opt/spark
+    && ln -s /opt/venv/lib/python3*/site-packages/pyspark /opt/spark \
+    && mkdir /opt/worker-path && ln -s /opt/spark /opt/worker-path/pyspark \
+    && ln -sf /opt/worker-path /opt/spark/python/lib/pyspark.zip
 COPY README.md /source/
 COPY sparkmm /source/sparkmm
-RUN $PIP --no-deps --force-reinstall /source && rm -r /source \
-    && /opt/venv/bin/jupyter labextension disable @jupyterlab/apputils-extension:announcements
+RUN $PIP --no-deps --force-reinstall /source && rm -r /source
 
 COPY jobs /app/jobs
 COPY examples /app/examples

@@ -21,6 +21,11 @@ case ${SPARKMM_DATA:-.} in
 /* | .*) ;;
 *) export SPARKMM_DATA="./$SPARKMM_DATA" ;; # Compose would take a bare name for a volume's
 esac
+case ${1:-} in
+build | start-cluster) # docs/deployment.md says why this storage driver gets the classic builder
+    [ "$(docker info --format '{{.Driver}}')" != fuse-overlayfs ] || export DOCKER_BUILDKIT="${DOCKER_BUILDKIT:-0}"
+    ;;
+esac
 [ "${1:-}" = start-cluster ] || exec $COMPOSE "$@"
 
 mkdir -p "${SPARKMM_DATA:-data}"

@@ -6,6 +6,8 @@ set -eu
 SPARK_LOCAL_HOSTNAME=$(hostname -i | cut -d' ' -f1)
 export SPARK_LOCAL_HOSTNAME
 daemon="-Dspark.ui.reverseProxy=true -Dspark.master.rest.enabled=false -Dspark.worker.cleanup.enabled=true"
+# The master and the workers only keep accounts, so Java's optimising compiler would cost more than it saves.
+daemon+=" -XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
 
 # In the shell itself: this runs every few seconds, and starting Python for it would slow the jobs.
 page() {
