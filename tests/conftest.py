@@ -1,4 +1,6 @@
 import os
+import shlex
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -22,11 +24,17 @@ def pytest_configure():
 
 
 @pytest.fixture(scope="session")
-def spark():
-    """One session for the whole suite."""
+def spark(tmp_path_factory):
+    """One session for the whole suite, with Python workers that start quickly."""
     settings = {"spark.driver.memory": "2g", "spark.sql.shuffle.partitions": 2}
     with session.for_command("local[2]"):  # for its quicker sockets
-        return sparkmm.session(**settings)
+        started = sparkmm.session(**settings)
+    python = tmp_path_factory.mktemp("workers") / "python"
+    command = shlex.join([sys.executable, str(Path(__file__).with_name("workers.py"))])
+    python.write_text(f'#!/bin/sh\nexec {command} "$@"\n')
+    python.chmod(0o755)
+    started.sparkContext.pythonExec = str(python)
+    return started
 
 
 @pytest.fixture(autouse=True)
