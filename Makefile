@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 RUN_COMPOSE := conf/docker/compose.sh
 
-.PHONY: demo cluster cluster-down test test-cluster test-install lint benchmark java
+.PHONY: demo cluster cluster-down test test-cluster test-endurance test-install lint benchmark java
 
 demo: $(VENV)/.demo java
 	@$(BIN)/python -m examples.demo
@@ -25,6 +25,9 @@ test: $(VENV)/.dev java
 test-cluster: $(VENV)/.dev
 	$(BIN)/python -m pytest tests/deployment/test_cluster.py $(ARGS)
 
+test-endurance: $(VENV)/.dev
+	$(BIN)/python -m pytest tests/deployment/test_endurance.py $(ARGS)
+
 test-install: $(VENV)/.dev java
 	$(BIN)/python -m pytest tests/deployment/test_install.py $(ARGS)
 
@@ -45,7 +48,9 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 # One stamp for each of the extras in setup.cfg. PINS narrows the versions, as in PINS='pyspark==3.5.*'.
+# Python compiles each module at its first import, which is far less work than compiling them all.
 $(VENV)/.demo $(VENV)/.dev $(VENV)/.benchmark: $(VENV)/.%: setup.cfg | $(BIN)/pip
 	@echo "Installing sparkmm into $(VENV). PySpark is large, so the first time takes a few minutes."
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[$*]' $(PINS)
+	DIST_EXTRA_CONFIG="$(CURDIR)/conf/wheels.cfg" \
+		$(BIN)/pip install --quiet --disable-pip-version-check --no-compile --editable '.[$*]' $(PINS)
 	@touch $@

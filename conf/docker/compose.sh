@@ -32,7 +32,7 @@ mkdir -p "${SPARKMM_DATA:-data}"
 [ "$(id -u)" != 0 ] || chown "${SPARKMM_UID:-1000}:${SPARKMM_GID:-1000}" "${SPARKMM_DATA:-data}"
 $COMPOSE build master
 $COMPOSE up -d
-for _ in $(seq 120); do
+for _ in $(seq 300); do
     # shellcheck disable=SC2046
     states=$(docker inspect --format '{{if .State.Health}}{{.State.Health.Status}}{{end}}' $($COMPOSE ps -a -q))
     case $states in

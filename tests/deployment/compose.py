@@ -1,5 +1,6 @@
 """A Compose cluster of the tests' own, with its own name, image, data folder and ports."""
 
+import contextlib
 import json
 import os
 import shutil
@@ -11,10 +12,27 @@ from pathlib import Path
 from tests.support import within
 
 ROOT = Path(__file__).parents[2]
+COMPOSE = ROOT / "conf/docker/compose.sh"
 
 
 def docker(*arguments):
     return subprocess.run(["docker", *arguments], check=True, capture_output=True, text=True).stdout
+
+
+def in_notebook(*command):
+    return "exec", "-T", "notebook", "sparkmm-container", "notebook", *command
+
+
+@contextlib.contextmanager
+def new_cluster(folder, program, *arguments):
+    """A cluster that this command starts, and that is removed afterwards. Its ``said`` is what the command printed."""
+    cluster = Cluster(folder / "data")
+    try:
+        cluster.said = cluster.finish(cluster.start(*arguments, program=program), timeout=2400)
+        yield cluster
+    finally:
+        cluster.remove()
+        shutil.rmtree(cluster.data)
 
 
 class Cluster:
@@ -22,6 +40,7 @@ class Cluster:
         self.data, self.name = data, f"sparkmm-test-{uuid.uuid4().hex[:8]}"
         shutil.copytree(Path(__file__).parent / "programs", data / "programs")
         self.environment = os.environ | {
+            "COMPOSE_FILE": os.pathsep.join(["docker-compose.yml", "tests/deployment/quick-java.yml"]),
             "COMPOSE_PROJECT_NAME": self.name,
             "SPARKMM_IMAGE": "sparkmm-test",
             "SPARKMM_DATA": str(data),
@@ -29,7 +48,7 @@ class Cluster:
             "SPARKMM_NOTEBOOK_PORT": "0",
         }
 
-    def start(self, *arguments, program=ROOT / "conf/docker/compose.sh"):
+    def start(self, *arguments, program=COMPOSE):
         """A command left running. Its output goes to a file, so that it never waits for a reader."""
         log = self.data.parent / f"{uuid.uuid4().hex}.log"
         with log.open("w") as output:

@@ -1,7 +1,8 @@
-"""The same seeded products under each fault. A file in the shared folder tells the tasks which to play."""
+"""The same seeded products with no fault, then under each that is named. A file tells the tasks which to play."""
 
 import os
 import socket
+import sys
 import time
 import uuid
 from pathlib import Path
@@ -71,33 +72,36 @@ def holders(X):
 
 
 def wait_until(state, wanted):
-    deadline = time.monotonic() + 120
+    deadline = time.monotonic() + 300
     while (found := state()) != wanted:
         assert time.monotonic() < deadline, f"{found}, and not {wanted}"
         time.sleep(0.2)
+
+
+def lose_an_executor():
+    (FOLDER / "fault").write_text("lost executor")
+    X = faulty()
+    X._view.source.reader = None  # so that every row comes from the cache
+    X.cache()
+    before = holders(X)
+    assert len(before) == 4, before
+    (holder,) = min(before, key=len)  # a speculated partition may have a second copy
+    assert sc._jsc.sc().killExecutor(holder)
+    wait_until(lambda: len(holders(X)), 4 - before.count([holder]))
+    products("lost executor", X)
+    assert len(holders(X)) == 4, "The lost blocks were not cached again."
+    X.unpersist()
 
 
 (FOLDER / "hosts").mkdir(parents=True)
 wait_until(lambda: sc.defaultParallelism, 4)
 time.sleep(1)  # sparkmm asks for the number of cores once a second
 products("none", faulty())
-for fault in ("failed tasks", "speculation"):
+for fault in sys.argv[1:]:
+    if fault == "lost executor":
+        lose_an_executor()
+        continue
     products(fault, faulty())
-    sparkmm.prepare(faulty(), FOLDER / f"{fault}.store")
+    if fault in ("failed tasks", "speculation"):
+        sparkmm.prepare(faulty(), FOLDER / f"{fault}.store")
     assert any(FOLDER.glob(f"{fault} again *"))
-
-(FOLDER / "fault").write_text("lost executor")
-X = faulty()
-X._view.source.reader = None  # so that every row comes from the cache
-X.cache()
-before = holders(X)
-assert len(before) == 4, before
-(holder,) = min(before, key=len)  # a speculated partition may have a second copy
-assert sc._jsc.sc().killExecutor(holder)
-wait_until(lambda: len(holders(X)), 4 - before.count([holder]))
-products("lost executor", X)
-assert len(holders(X)) == 4, "The lost blocks were not cached again."
-X.unpersist()
-
-products("killed worker", faulty())
-assert any(FOLDER.glob("killed worker again *"))
