@@ -23,6 +23,7 @@ FEWEST_SAMPLES = 256
 TRIAL_SAMPLES = 1024
 TYPICAL_BOUND = 1.5  # the sample's bound over the root-mean-square error, before a sample has measured it
 _MOST_DRAWS_FOR_RTOL = 2**24
+_HEADROOM = 1.09  # a larger sample aims this far under the tolerance, since its own bound will differ from the forecast
 
 
 def sampled(a: View, b: View, request: Request, method: str, reason: str) -> Outcome | Exact:
@@ -34,12 +35,12 @@ def sampled(a: View, b: View, request: Request, method: str, reason: str) -> Out
             named = request.method == "hybrid" or (request.method == "dkm" and design.is_zero)
             return Exact(stop, method if named else "exact")
         sample = design.draw(samples, attempt)
-        accuracy: Callable[[], Accuracy] = functools.cache(functools.partial(design.accuracy, sample, samples))
+        accuracy: Callable[[], Accuracy] = functools.cache(functools.partial(design.accuracy, sample, samples, attempt))
         with sample.held() if design.weighed else contextlib.nullcontext():
             # Measured while the rows are held, unless that would take the norm pass that was spared.
             if not design.weighed or accuracy().relative <= (request.rtol or math.inf):
                 return sample.outcome(accuracy, method, reason, samples)
-        samples = design.grown(accuracy(), samples)
+        samples = design.grown(accuracy(), samples, attempt)
     raise AssertionError
 
 
@@ -88,9 +89,9 @@ class _Design:
             return self.terms.index.samples_for(target / per_unit)
         return bounds.squared_ratio(self.spread(0).rms * per_unit, target)
 
-    def _proven_per_unit(self) -> float:
+    def _proven_per_unit(self, delta: float) -> float:
         spread = self.spread(0)
-        return Spread(1.0, spread.peak / spread.rms).radius(1, self.request.delta, self.repetitions)
+        return Spread(1.0, spread.peak / spread.rms).radius(1, delta, self.repetitions)
 
     def first_samples(self) -> int:
         request = self.request
@@ -98,14 +99,25 @@ class _Design:
             return request.samples or 0
         if request.eps is not None:
             scale = normpass.frobenius(self.a.source) * normpass.frobenius(self.b.source)
-            return self._samples_for(request.eps * scale, self._proven_per_unit())
-        assert request.rtol is not None
+            return self._samples_for(request.eps * scale, self._proven_per_unit(request.delta))
+        return self._forecast or min(TRIAL_SAMPLES, max(FEWEST_SAMPLES, self.count // 2))
+
+    @functools.cached_property
+    def _forecast(self) -> int | None:
+        """The sample that should meet ``rtol``, or None if a trial must find that out."""
+        assert self.request.rtol is not None
         if self.terms is None or self.terms.deflation is None:
-            return min(TRIAL_SAMPLES, max(FEWEST_SAMPLES, self.count // 2))
-        size = first_size(self.terms, request.rtol)
+            return None
+        size = first_size(self.terms, self.request.rtol)
         # Where much of the product may lie outside the exact part, a small trial can save a large sample.
         unsure = self.terms.index.total > self.terms.deflation.norm()
-        return TRIAL_SAMPLES if unsure and size > 8 * TRIAL_SAMPLES else size
+        return None if unsure and size > 8 * TRIAL_SAMPLES else size
+
+    def _delta(self, attempt: int) -> float:
+        """The chance of a miss that this attempt is allowed."""
+        if self.request.rtol is None:
+            return self.request.delta
+        return self.request.delta * bounds.share_of_delta(attempt, trial=self._forecast is None)
 
     def _heavy(self, samples: int) -> int:
         return self.terms.index.heavy_count(samples) if self.terms and self.method == "hybrid" else 0
@@ -122,8 +134,8 @@ class _Design:
         right = left if a == b else fetch.terms(b, draws.ids, deflation.right if deflation else None, to_driver)
         return Sample(left, right, draws, lambda: self.spread(0).rms, deflation)
 
-    def accuracy(self, sample: Sample, samples: int) -> Accuracy:
-        spread, count, delta = self.spread(self._heavy(samples)), sample.draws.count, self.request.delta
+    def accuracy(self, sample: Sample, samples: int, attempt: int) -> Accuracy:
+        spread, count, delta = self.spread(self._heavy(samples)), sample.draws.count, self._delta(attempt)
         if self.optimal:
             return sample.accuracy(spread.rms, delta)
         # Here a rare heavy term can hide from the sample, so only the theorem's bound is trusted.
@@ -131,12 +143,19 @@ class _Design:
         estimate = bounds.error_estimate(spread.rms, min(sample.drawn_norm, most), count)
         return Accuracy(estimate, proven, proven, sample.norm)
 
-    def grown(self, found: Accuracy, samples: int) -> int:
-        rtol, heavy = self.request.rtol, self._heavy(samples)
+    def grown(self, found: Accuracy, samples: int, attempt: int) -> int:
+        """The size for the next attempt, after one of ``samples`` terms fell short."""
+        rtol, delta = self.request.rtol, self._delta(attempt + 1)
         assert rtol is not None
-        per_unit = found.bound * math.sqrt(samples - heavy) / self.spread(heavy).rms
-        target = rtol / (1 + rtol) * outcomes.needed_norm(found)
-        return max(self._samples_for(target, 1.1 * per_unit), math.ceil(1.5 * samples))
+        target = rtol / (1 + rtol) * outcomes.needed_norm(found) / _HEADROOM
+        least = math.ceil(1.5 * samples)
+        if found.evidence is None:
+            return max(least, self._samples_for(target, self._proven_per_unit(delta)))
+        size = least
+        for _ in range(3):  # the bound falls a little faster than 1/√draws, so the size is found in a few steps
+            draws = size - self._heavy(size)
+            size = max(least, self._samples_for(target, found.evidence.bound(delta, draws) * math.sqrt(draws)))
+        return size
 
     def reason_to_stop(self, samples: int) -> str | None:
         request, draws = self.request, samples * self.repetitions

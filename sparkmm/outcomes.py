@@ -16,6 +16,7 @@ from sparkmm.maths import boosting, bounds, kernels
 from sparkmm.maths.boosting import Selection
 from sparkmm.maths.bounds import Spread
 from sparkmm.maths.deflation import Deflation
+from sparkmm.maths.evidence import Evidence, Shape
 from sparkmm.maths.sampling import Draws
 
 
@@ -25,6 +26,7 @@ class Accuracy:
     bound: float = 0.0
     proven: float = 0.0
     norm: float = 0.0  # of the result; left at zero when that is exact
+    evidence: Evidence | None = None  # what the bound was estimated from, where it is not a formula's alone
 
     @property
     def relative(self) -> float:
@@ -112,9 +114,9 @@ class Sample:
         """For draws with optimal probabilities, from terms whose total is ``weight``."""
         count, repetitions, drawn = self.draws.count, self.draws.repetitions, self.drawn_norm
         proven = Spread(weight, weight).radius(count, delta, repetitions)
-        freedom = bounds.degrees_of_freedom(self._overlaps.probe)
-        bound = bounds.sample_bound(weight, drawn, count, freedom, delta / repetitions)
-        return Accuracy(bounds.error_estimate(weight, drawn, count), min(bound, proven), proven, self.norm)
+        evidence = Evidence(count, repetitions, drawn / weight, Shape.of(self._overlaps.probe), self.a == self.b)
+        bound = min(weight * evidence.bound(delta), proven)
+        return Accuracy(bounds.error_estimate(weight, drawn, count), bound, proven, self.norm, evidence)
 
     def _scaled(self) -> tuple[View, View]:
         """The winning repetition's terms, each scaled by the root of its weight."""

@@ -1,4 +1,4 @@
-"""What a sample's error is proven to be, and what the sample itself says it is.
+"""What a sample's error is proven to be, and its typical size. `evidence` has the bound that the sample estimates.
 
 docs/methods.md derives the formulas. Nothing here squares a number of the data's own scale.
 """
@@ -8,11 +8,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-import numpy as np
-from scipy import special
-
 from sparkmm.maths import boosting
-from sparkmm.maths.blocks import Floats
 
 PROBE_DRAWS = 256  # draws used to judge the shape of the error's distribution
 FEWEST_FOR_SAMPLE_BOUND = 32  # below this the chi-squared approximation is not trusted
@@ -64,24 +60,22 @@ def error_estimate(rms: float, sample_norm: float, draws: int) -> float:
     return rms * math.sqrt(max(0.0, 1 - (sample_norm / rms) ** 2) / (draws - 1))
 
 
-def degrees_of_freedom(kernel: Floats) -> float:
-    """How many directions share the error, from the inner products of some draws."""
-    centred = kernel - kernel.mean(axis=0) - kernel.mean(axis=1)[:, None] + kernel.mean()
-    trace = float(np.trace(centred))
-    if trace <= 1e-9 * np.trace(kernel):  # the draws are all alike, and what is left is rounding
-        return 1.0
-    return max(1.0, 1 / float(np.sum((centred / trace) ** 2)))
+def probe_size(draws: int) -> int:
+    """How many of a sample's draws are compared with each other. A large sample can afford more."""
+    return min(draws, PROBE_DRAWS) if draws < 32 * PROBE_DRAWS else 2 * PROBE_DRAWS
 
 
-def sample_bound(rms: float, sample_norm: float, draws: int, freedom: float, delta: float) -> float:
-    """The error not passed with probability about ``1 - delta``, for optimal probabilities."""
-    if not rms:
-        return 0.0
-    if draws < FEWEST_FOR_SAMPLE_BOUND:
-        return math.inf
-    unseen = -2 * math.log(delta) / draws  # room for directions too rare to have been drawn
-    variance = (max(0.0, 1 - (sample_norm / rms) ** 2) + unseen) / (draws - 1)
-    return rms * math.sqrt(variance * special.chdtri(freedom, delta / 2) / freedom)
+def share_of_delta(attempt: int, trial: bool) -> float:
+    """The share of delta that one attempt to meet ``rtol`` may spend, counting attempts from zero.
+
+    Any attempt may be the one that is accepted, so the shares add up to one. Most goes to the attempt that is
+    expected to pass: the first, or the second if the first is only a ``trial``.
+    """
+    expected = int(trial)
+    if attempt == expected:
+        return 0.8
+    others = max(1, attempt)  # this attempt's place among the rest
+    return 0.2 / (others * (others + 1))
 
 
 def relative(bound: float, estimate_norm: float) -> float:

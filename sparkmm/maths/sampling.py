@@ -73,13 +73,13 @@ def draw(picker: Picker, count: int, repetitions: int, seed: int, attempt: int, 
     """Draw ``count`` terms for each repetition, from streams that depend on the seed alone."""
     require_drawable(count * repetitions)
     sources = [streams.stream(seed, streams.Stage.DRAW, attempt, i) for i in range(repetitions)]
-    step = max(bounds.PROBE_DRAWS, _BATCH // repetitions)
+    step = max(bounds.probe_size(count), _BATCH // repetitions)
     batches = []
     for low in range(0, count, step):
         size = min(step, count - low)
         picked, chances = picker(np.concatenate([source.random(size) for source in sources]))
         if not low:
-            first = picked[: min(size, bounds.PROBE_DRAWS)]
+            first = picked[: bounds.probe_size(count)]
         owners = np.repeat(np.arange(repetitions), size)
         batches.append(blocks.from_entries(picked, owners, 1 / (count * chances), repetitions))
         batches = [blocks.joined(batches)]
@@ -90,7 +90,7 @@ def taken(picked: Ints, chances: Floats, repetitions: int) -> Draws:
     """Independent draws that were made elsewhere, dealt out to the repetitions in turn."""
     count, owners = len(picked) // repetitions, np.arange(len(picked)) % repetitions
     drawn = blocks.from_entries(picked, owners, 1 / (count * chances), repetitions)
-    return _merged(drawn, picked[:0], count, picked[::repetitions][: bounds.PROBE_DRAWS])
+    return _merged(drawn, picked[:0], count, picked[::repetitions][: bounds.probe_size(count)])
 
 
 def _merged(drawn: blocks.Block, heavy: Ints, count: int, first: Ints) -> Draws:
