@@ -9,7 +9,7 @@ import platform
 import tempfile
 from pathlib import Path
 
-from benchmarks import accuracy, decomposing, headline, scaling, sparse_tables, unfriendly, workloads
+from benchmarks import accuracy, coverage, decomposing, headline, scaling, sparse_tables, unfriendly, workloads
 from benchmarks.harness import Settings
 from sparkmm import text
 from sparkmm.engine import machine
@@ -22,6 +22,7 @@ SUITES = {
     "sparse": sparse_tables.gram,
     "reading": sparse_tables.reading,
     "accuracy": accuracy.run,
+    "coverage": coverage.run,
 }
 
 
@@ -30,7 +31,7 @@ def main() -> None:
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"any of {', '.join(SUITES)} (default: all)")
     parser.add_argument("--quarter", action="store_true", help="use a quarter of the rows")
     parser.add_argument("--repeats", type=int, default=3, help="runs behind each median (default: 3)")
-    parser.add_argument("--seeds", type=int, default=500, help="seeds in the accuracy study (default: 500)")
+    parser.add_argument("--seeds", type=int, default=500, help="scales the studies of error bars (default: 500)")
     parser.add_argument("--plot", metavar="FILE", help="draw the headline's error against time")
     given = parser.parse_args()
     if unknown := set(given.suites) - set(SUITES):
