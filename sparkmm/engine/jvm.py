@@ -174,8 +174,32 @@ def driver_heap(sc: SparkContext) -> int:
     return _java(sc).java.lang.Runtime.getRuntime().maxMemory()
 
 
-def default_file_system(sc: SparkContext) -> str:
-    return sc._jsc.hadoopConfiguration().get("fs.defaultFS", "file:///")
+def default_file_system(spark: SparkSession) -> str:
+    """A session's own setting comes before its context's, as it does for ``spark.read``."""
+    return spark.conf.get("fs.defaultFS", None) or spark.sparkContext._jsc.hadoopConfiguration().get("fs.defaultFS")
+
+
+def submitted_default_file_system() -> str:
+    """What the context of the JVM that spark-submit started will have, found without starting that context."""
+    from pyspark import SparkContext
+
+    SparkContext._ensure_initialized()
+    spark = SparkContext._jvm.org.apache.spark  # type: ignore[union-attr]
+    return spark.deploy.SparkHadoopUtil.get().newConfiguration(spark.SparkConf()).get("fs.defaultFS")
+
+
+def qualified(sc: SparkContext, default: str, path: str) -> str:
+    """The URI of ``path`` on the file system ``default``. A relative one is in the user's folder there."""
+    system, _ = hadoop_path(sc, default)
+    return system.makeQualified(_java(sc).org.apache.hadoop.fs.Path(path)).toString()
+
+
+def scanned_format(frame: DataFrame) -> str | None:
+    """The format of the files that a frame reads, such as "Parquet", if it does nothing but read them."""
+    plan = frame._jdf.queryExecution().analyzed()
+    if plan.nodeName() != "LogicalRelation" or plan.relation().getClass().getSimpleName() != "HadoopFsRelation":
+        return None
+    return plan.relation().fileFormat().toString()
 
 
 def hadoop_path(sc: SparkContext, location: str) -> tuple[Any, Any]:

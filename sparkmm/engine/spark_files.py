@@ -1,46 +1,85 @@
-"""Files on file systems that only Spark's Hadoop connectors can reach."""
+"""Files on file systems that only Spark's Hadoop connectors can reach. Spark moves bytes here, and decides nothing."""
 
 from __future__ import annotations
 
+import contextlib
 import io
+import re
+import urllib.parse
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
-from sparkmm.engine import jobs, jvm, leases, session
+from sparkmm.engine import frames, jobs, jvm, leases, session
 from sparkmm.engine.parts import Input
 from sparkmm.engine.source import tasks_for
+from sparkmm.errors import DataError
 
 if TYPE_CHECKING:
-    from pyspark import RDD
+    import pyarrow as pa
+    from pyspark import RDD, SparkContext
     from pyspark.sql import DataFrame
 
     from sparkmm.maths.blocks import Ints
 
-_POSITION = "sparkmm position"
 MOST_FILE_BYTES = 2**31 - 2**10  # a task is handed a whole file as one Java array
 
 
-def default_is_remote() -> bool:
-    """Whether the running session takes a path with no scheme to be on HDFS or the like."""
-    spark = session.active()
-    return spark is not None and not jvm.default_file_system(spark.sparkContext).startswith("file:")
+class Listed(Protocol):
+    @property
+    def path(self) -> str: ...
+
+    def verify(self) -> None:
+        """Raise if the file has changed since it was listed."""
 
 
-def listing(location: str) -> list[tuple[str, str, int]]:
-    """For each file that a path or glob names: what matched, the file's own URI, and its size."""
-    found = []
-    with jobs.job(f"listing {location}") as sc:
-        system, path = jvm.hadoop_path(sc, location)
-        waiting = [(top.getPath().toString(), top) for top in system.globStatus(path) or ()]
-        while waiting:
-            top, status = waiting.pop()
+@contextlib.contextmanager
+def asking(what: str) -> Iterator[SparkContext]:
+    """For calls to the driver's JVM that run no job, and so need not wait for executors."""
+    sc = session.context()
+    try:
+        yield sc
+    except Exception as error:
+        if type(error).__module__.split(".")[0] not in ("py4j", "pyspark"):
+            raise
+        raise jobs.explain(str(error), what) from None
+
+
+def without_host(uri: str) -> str:
+    """Spark and Hadoop spell the start of one URI in several ways."""
+    return re.sub(r"^[^/]*(//[^/]*)?", "", uri)
+
+
+def _literal(uri: str) -> str:
+    """A glob that matches ``uri``. Hadoop splits a list of globs at commas, pairing even escaped braces to do so."""
+    escapes = {mark: "\\" + mark for mark in "\\*?[]"} | {",": r"{\,}"} | dict.fromkeys("{}", r"[\{\}]")
+    return "".join(escapes.get(letter, letter) for letter in uri)
+
+
+class HadoopFiles:
+    """Lists files through the driver's JVM, and answers as a pyarrow file system does. Its paths are URIs."""
+
+    def get_file_info(self, wanted: Any) -> Any:
+        """The ``FileInfo`` of a path, or a list of those that a ``FileSelector`` chooses."""
+        from pyarrow import fs as arrow_fs
+
+        def described(uri: str, status: Any) -> Any:
             if status.isDirectory():
-                waiting += [(top, child) for child in system.listStatus(status.getPath())]
-            else:
-                found.append((top, status.getPath().toString(), status.getLen()))
-    return found
+                return arrow_fs.FileInfo(uri, arrow_fs.FileType.Directory)
+            modified = status.getModificationTime() * 10**6
+            return arrow_fs.FileInfo(uri, arrow_fs.FileType.File, size=status.getLen(), mtime_ns=modified)
+
+        uri = wanted if isinstance(wanted, str) else wanted.base_dir
+        with asking(f"listing {uri}") as sc:
+            system, path = jvm.hadoop_path(sc, uri + "/")  # the root needs its slash
+            if isinstance(wanted, str):
+                absent = arrow_fs.FileInfo(uri, arrow_fs.FileType.NotFound)
+                return described(uri, system.getFileStatus(path)) if system.exists(path) else absent
+            found = [described(f"{uri}/{status.getPath().getName()}", status) for status in system.listStatus(path)]
+        folders = [item.path for item in found if wanted.recursive and not item.is_file]
+        below = [self.get_file_info(arrow_fs.FileSelector(folder, recursive=True)) for folder in folders]
+        return found + [item for items in below for item in items]
 
 
 class DriverStream(io.RawIOBase):
@@ -62,7 +101,7 @@ class DriverStream(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         count = max(0, min(len(buffer), self._size - self._at))
         if count:
-            with jobs.job(f"reading {self._uri}") as sc:
+            with asking(f"reading {self._uri}") as sc:
                 system, path = jvm.hadoop_path(sc, self._uri)
                 stream = system.open(path)
                 try:
@@ -79,30 +118,94 @@ class WholeFiles(Input):
     """Spark hands each file's bytes to a task, where ``open_file(uri, content)`` reads them."""
 
     def __init__(
-        self, uris: Sequence[str], nbytes: float, open_file: Callable[[str, bytes], Iterable[Any]], pace: float
+        self, files: Sequence[Listed], nbytes: float, open_file: Callable[[str, bytes], Iterable[Any]], pace: float
     ):
-        self.uris, self.nbytes, self.open_file, self.pace = uris, nbytes, open_file, pace
+        self.files, self.nbytes, self.open_file, self.pace = files, nbytes, open_file, pace
 
     def rdd(self, tasks: int | None = None, wanted: Ints | None = None) -> RDD[Any]:
+        for file in self.files:
+            file.verify()
         shared = leases.share(self.open_file)
 
         def read(pair: tuple[str, bytes]) -> Iterator[Any]:
             yield from shared.value(*pair)
 
-        # Hadoop takes a list of globs, in which these characters mean something.
-        escaped = (uri.translate({ord(c): "\\" + c for c in "*?[]{}"}) for uri in self.uris)
-        return session.context().binaryFiles(",".join(escaped), tasks or tasks_for(self.nbytes)).flatMap(read)
+        paths = ",".join(_literal(file.path) for file in self.files)
+        return session.context().binaryFiles(paths, tasks or tasks_for(self.nbytes)).flatMap(read)
 
 
-def parquet(location: str, file_order: Callable[[str], Any]) -> tuple[DataFrame, str]:
-    """The rows, and the name of a last column that numbers them by file and place, whatever order Spark reads in."""
-    from pyspark.sql import functions as F
+class ParquetScan:
+    """Spark's own reader on exactly these files, whose numbers of ``rows`` are known from their footers.
 
-    with jobs.job(f"opening {location}"):
-        frame = session.session().read.parquet(location)
-        path = F.col("_metadata.file_path")
-        counts = sorted(frame.groupBy(path).count().collect(), key=lambda row: file_order(row[0]))
-        starts = np.cumsum([0, *(row[1] for row in counts)])[:-1] if counts else np.zeros(1, np.int64)
-        names = F.split(F.lit("\n".join(row[0] for row in counts)), "\n")
-        start = F.element_at(F.map_from_arrays(names, jvm.long_array(starts)), path)
-        return frame.withColumn(_POSITION, start + F.col("_metadata.row_index")), _POSITION
+    It splits a file of any size among tasks, and reads only the columns that it is given.
+    """
+
+    def __init__(self, files: Sequence[Listed], rows: Sequence[int]) -> None:
+        self.files, self._rows = files, rows
+        self._spelt: list[str] | None = None
+
+    def _frame(self, fields: dict[str, str]) -> DataFrame:
+        spark = session.session().newSession()
+        spark.conf.set("spark.sql.caseSensitive", "true")
+        reader = spark.read.schema(", ".join(f"{_quoted(name)} {kind}" for name, kind in fields.items()))
+        # Looking recursively turns off Spark's own reading of key=value folders.
+        reader = reader.options(recursiveFileLookup=True, ignoreCorruptFiles=False, ignoreMissingFiles=False)
+        return reader.parquet(*(_literal(file.path) for file in self.files))
+
+    def _paths(self, frame: DataFrame) -> list[str]:
+        """Each file's path as Spark spells it beside a row. Finding them shows that Spark sees every row."""
+        if self._spelt is None:
+            counted = frame.groupBy("_metadata.file_path").count().collect()
+            seen = {without_host(urllib.parse.unquote(path)): (path, rows) for path, rows in counted}
+            found = [seen.get(without_host(file.path), ("", 0)) for file in self.files]
+            for file, (_, rows), expected in zip(self.files, found, self._rows, strict=True):
+                if rows != expected:
+                    raise DataError(
+                        f"Spark finds {rows:,} rows in {file.path}, whose footer says {expected:,}. Spark passes "
+                        "over a file whose name begins with _ or a dot, so rename such a file."
+                    )
+            self._spelt = [path for path, _ in found]
+        return self._spelt
+
+    def select(self, fields: dict[str, str], names: Sequence[str], numbered: bool) -> DataFrame:
+        """Columns c0, c1, ... for ``names``, whose SQL types are in ``fields``, and then each row's position."""
+        from pyspark.sql import functions as F
+
+        with jobs.job("opening the Parquet files"):
+            frame = self._frame(fields or {"absent": "int"})
+            paths, chosen = self._paths(frame), [F.col(_quoted(name)) for name in names]
+            if numbered:
+                starts = jvm.long_array(np.cumsum([0, *self._rows])[:-1])
+                by_path = F.map_from_arrays(F.split(F.lit("\n".join(paths)), "\n"), starts)
+                chosen.append(F.element_at(by_path, F.col("_metadata.file_path")) + F.col("_metadata.row_index"))
+            return frame.select(*(column.alias(f"c{i}") for i, column in enumerate(chosen)))
+
+
+def _quoted(name: str) -> str:
+    return "`" + name.replace("`", "``") + "`"
+
+
+class ParquetBatches(Input):
+    """Batches of some columns of a scan. As from any table, the rows of a numbered batch are consecutive."""
+
+    pace = frames.Frame.pace
+
+    def __init__(
+        self, scan: ParquetScan, frame: DataFrame, numbered: bool, batch_rows: int, ids: int | None, nbytes: float
+    ) -> None:
+        self._files, self._numbered, self.nbytes = scan.files, numbered, nbytes
+        self._batches = frames.Frame(frame, batch_rows, ids)
+        self._batches.nbytes = nbytes
+
+    def rdd(self, tasks: int | None = None, wanted: Ints | None = None) -> RDD[pa.RecordBatch]:
+        for file in self._files:
+            file.verify()
+        batches = self._batches.rdd(tasks, wanted)
+        return batches.flatMap(_consecutive) if self._numbered and wanted is None else batches
+
+
+def _consecutive(batch: pa.RecordBatch) -> Iterator[pa.RecordBatch]:
+    """Spark fills a batch from several files, in an order of its own."""
+    jumps = (np.flatnonzero(np.diff(batch.columns[-1].to_numpy()) != 1) + 1).tolist()
+    for low, high in zip([0, *jumps], [*jumps, len(batch)], strict=True):
+        yield batch.slice(low, high - low)

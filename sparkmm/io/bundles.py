@@ -14,7 +14,13 @@ from sparkmm.io import atomic, files, writing
 from sparkmm.io.text import formatting
 from sparkmm.matrices import MatrixLike
 
-_FACTORS = ("U.", "s.", "Vt.", "scores.", "mean.", "explained_variance.", *atomic.PARQUET_PARTS)
+_OF_SVD, _OF_PCA = ("U", "s", "Vt"), ("scores", "mean", "explained_variance")
+_FACTORS = (*(f"{name}." for name in _OF_SVD + _OF_PCA), *atomic.PARQUET_PARTS)
+
+
+def is_factor(name: str) -> bool:
+    stem, _, ending = name.partition(".")
+    return stem in _OF_SVD + _OF_PCA and ending in writing.WRITERS
 
 
 def check(location: str, overwrite: bool) -> None:

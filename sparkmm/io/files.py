@@ -1,14 +1,15 @@
-"""Paths, globs and URIs, reached through pyarrow's file systems."""
+"""What a path means, and its files as they were when it was opened."""
 
 from __future__ import annotations
 
 import contextlib
 import dataclasses
-import fnmatch
 import io
 import os
 import re
 import socket
+import time
+import urllib.parse
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,28 +18,64 @@ import pyarrow as pa
 from pyarrow import fs as arrow_fs
 
 from sparkmm import text
-from sparkmm.engine import spark_files
+from sparkmm.engine import default_files, spark_files
 from sparkmm.engine.parts import Input, Parts
 from sparkmm.errors import DataError, TooLargeError
+from sparkmm.io import fingerprints, trees
+from sparkmm.io.fingerprints import Fingerprint
+from sparkmm.io.trees import Tree
 
 _SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:/")
-_WILDCARD = re.compile(r"[*?[]")
+
+hidden = trees.hidden
 
 
 class Unreachable(DataError):
     """pyarrow cannot open this kind of path. Spark may."""
 
 
+def _on_default(location: str) -> str | None:
+    """The URI that Spark takes a path with no scheme for, unless that is on the local disk."""
+    return None if _SCHEME.match(location) or location.startswith("~") else default_files.remote_uri(location)
+
+
+def local_uri(location: str) -> str:
+    """``location`` on the driver's disk, whatever Spark's default file system is, unless it has a scheme."""
+    return location if _SCHEME.match(location) else "file://" + urllib.parse.quote(_absolute(location))
+
+
+def _absolute(location: str) -> str:
+    return os.path.abspath(os.path.expanduser(location))
+
+
 def resolve(location: str) -> tuple[Any, str]:
-    """The file system that ``location`` is on, and its path there."""
+    """The pyarrow file system that ``location`` is on, and its path there."""
     if not location:
         raise DataError("The path is empty.")
-    if not _SCHEME.match(location):
-        return arrow_fs.LocalFileSystem(), os.path.abspath(os.path.expanduser(location))
+    if _SCHEME.match(location):
+        return _from_uri(location)
+    meant = _on_default(location)
+    if meant is None:
+        return arrow_fs.LocalFileSystem(), _absolute(location)
+    # pyarrow's HDFS client reads Hadoop's settings. Its other clients do not, and might reach another store.
+    if meant.startswith("hdfs:"):
+        with contextlib.suppress(Unreachable):
+            return _from_uri(urllib.parse.quote(meant, safe=":/@"))
+    raise Unreachable(
+        f"{location} has no scheme, so it means {meant}, on Spark's default file system (fs.defaultFS). Outputs and "
+        "stores go through pyarrow, which cannot reach that. Give a full URI that pyarrow can open, such as "
+        f"{local_uri(location)} for the driver's disk."
+    )
+
+
+def _from_uri(uri: str) -> tuple[Any, str]:
     try:
-        system, path = arrow_fs.FileSystem.from_uri(re.sub(r"^s3[an]:", "s3:", location))
+        system, path = arrow_fs.FileSystem.from_uri(re.sub(r"^s3[an]:", "s3:", uri))
     except (pa.ArrowException, OSError, ImportError) as error:
-        raise Unreachable(f"Cannot open {location}: {str(error).splitlines()[0]}") from None
+        raise Unreachable(
+            f"Cannot open {uri} with pyarrow, which outputs and stores need: {str(error).splitlines()[0].rstrip('.')}. "
+            "Use a file system that pyarrow can open."
+        ) from None
     return system, path.rstrip("/") or "/"
 
 
@@ -50,20 +87,21 @@ def is_local(system: Any) -> bool:
 class File:
     """A file as it was when listed. It can be sent to a task."""
 
-    system: Any  # None for a file that only Spark can reach, whose path is then a URI
+    system: Any  # pyarrow's, or else Spark's, and then the path is a URI
     path: str
     size: int
     modified: int | None = None
-    listed_on: str = field(default_factory=socket.gethostname)
+    listed_on: str = field(default_factory=lambda: socket.gethostname())
     content: bytes | None = None  # the whole file, where Spark has brought it to a task
+    fingerprint: Fingerprint | None = None  # for a local path, at which each machine may have its own copy
 
     @property
     def name(self) -> str:
-        return self.path.rpartition("/")[2]
+        return trees.name_of(self.path)
 
     @property
     def only_through_spark(self) -> bool:
-        return self.system is None
+        return isinstance(self.system, spark_files.HadoopFiles)
 
     def exists(self) -> bool:
         return self.system.get_file_info(self.path).is_file
@@ -76,10 +114,18 @@ class File:
                 f"{self.path} cannot be seen on {here}. It was removed, or it is not on storage that the "
                 "driver and every executor share at the same path."
             )
-        # Copies of a file on several machines may differ in age.
-        touched = self.modified is not None and here == self.listed_on and info.mtime_ns != self.modified
-        if info.size != self.size or touched:
-            raise DataError(f"{self.path} has changed since it was opened. Read it again.")
+        if info.size != self.size or not self._is_unchanged(info.mtime_ns, here):
+            raise DataError(f"{self.path} has changed since it was opened, as seen on {here}. Read it again.")
+
+    def _is_unchanged(self, modified: int | None, here: str) -> bool:
+        if self.modified is None:
+            return True
+        if self.fingerprint is None:  # an object store may give fractions of a second only in its listings
+            return modified in (self.modified, self.modified - self.modified % 10**9)
+        with reporting(f"Cannot read {self.path}"):
+            if here == self.listed_on:
+                return modified == self.modified and self.fingerprint.fits_original(self.path)
+            return self.fingerprint.fits_copy(self.path, same_age=modified == self.modified)
 
     @contextlib.contextmanager
     def open(self) -> Iterator[Any]:
@@ -109,35 +155,43 @@ def natural(path: str) -> list[Any]:
     return [(int(piece), piece) if i % 2 else (0, piece) for i, piece in enumerate(re.split(r"(\d+)", path))]
 
 
-def hidden(relative: str) -> bool:
-    return any(part.startswith(("_", ".")) for part in relative.split("/"))
+def as_listed(system: Any, info: Any) -> File:
+    return File(system, info.path, info.size, info.mtime_ns)
 
 
-def listing(location: str) -> list[File]:
-    """The files that a file, folder or glob names, in natural order. Names from _ or . are skipped, as in Spark."""
-    system, path = resolve(location)
+class Listing(list[File]):
+    """The files that a path names, in natural order, and the ``tree`` in which they were found."""
+
+    def __init__(self, tree: Tree, listed_at: int) -> None:
+        self.tree = tree
+        found = [as_listed(tree.system, tree.files[path]) for path in sorted(tree.files, key=natural)]
+        if is_local(tree.system):
+            taken = fingerprints.of_all([file.path for file in found], listed_at)
+            found = [dataclasses.replace(file, fingerprint=own) for file, own in zip(found, taken, strict=True)]
+        super().__init__(found)
+
+
+def listing(location: str, through_spark: bool = False) -> Listing:
+    """The files that a file, folder or glob names. Spark lists them if told to, or if pyarrow cannot."""
+    try:
+        system, path = resolve(location)
+    except Unreachable:
+        system, path, through_spark = None, "", True
+    meant = _on_default(location)
+    if through_spark:
+        uri = "file://" + path if is_local(system) else meant or location
+        system, path = spark_files.HadoopFiles(), uri.rstrip("/")
     with reporting(f"Cannot list {location}"):
-        info = system.get_file_info(path)
-        exists = info.type != arrow_fs.FileType.NotFound
-        tops = [info] if exists else _glob(system, path) if _WILDCARD.search(path) else []
-        if not tops:
-            raise DataError(f"There is no file or folder {location}.")
-        found = [top for top in tops if top.is_file]
-        for top in tops:
-            inside = [] if top.is_file else system.get_file_info(arrow_fs.FileSelector(top.path, recursive=True))
-            found += [item for item in inside if item.is_file and not hidden(item.path[len(top.path) + 1 :])]
-    if not found:
-        raise DataError(f"There are no data files in {location}.")
-    found.sort(key=lambda item: natural(item.path))
-    return [File(system, item.path, item.size, item.mtime_ns) for item in found]
-
-
-def listing_through_spark(location: str) -> list[File]:
-    listed = spark_files.listing(location)
-    found = [File(None, uri, size) for top, uri, size in listed if not hidden(uri[len(top) + 1 :])]
-    if not found:
-        raise DataError(f"There are no data files at {location}.")
-    return sorted(found, key=lambda file: natural(file.path))
+        listed_at = time.time_ns()
+        tree = Tree(system, path)
+        if tree.tops:
+            return Listing(tree, listed_at)
+    if meant is None:
+        raise DataError(f"There is no file or folder {location}.")
+    raise DataError(
+        f"There is no file or folder {meant}. A path with no scheme is on Spark's default file system "
+        f"(fs.defaultFS). For the driver's disk, give {local_uri(location)}."
+    )
 
 
 def stream(
@@ -149,37 +203,14 @@ def stream(
     for part in parts:
         if part.file.size > spark_files.MOST_FILE_BYTES:
             raise TooLargeError(
-                f"{part.file.path} has {text.size(part.file.size)}. On a file system that only Spark can reach, "
-                "the limit is 2 GB a file. Split it, or convert it to Parquet."
+                f"{part.file.path} has {text.size(part.file.size)}. Only Spark can reach it, and Spark must hand it "
+                "over whole, for which the limit is 2 GB. Split it, or save it as Parquet, with float32 in place of "
+                "float16 and text in place of times."
             )
-    by_path = {_bare(part.file.path): part for part in parts}
+    by_path = {spark_files.without_host(part.file.path): part for part in parts}
 
     def open_file(uri: str, content: bytes) -> Iterable[Any]:
-        part = by_path[_bare(uri)]
+        part = by_path[spark_files.without_host(uri)]
         return open_part(part.using(dataclasses.replace(part.file, content=content)))
 
-    return spark_files.WholeFiles([part.file.path for part in parts], sum(sizes), open_file, pace)
-
-
-def _bare(uri: str) -> str:
-    return re.sub(r"^[^/]*(//[^/]*)?", "", uri)
-
-
-def _glob(system: Any, pattern: str) -> list[Any]:
-    parts = pattern.split("/")
-    first = next(i for i, part in enumerate(parts) if _WILDCARD.search(part))
-    found = [system.get_file_info("/".join(parts[:first]) or "/")]
-    for part in parts[first:]:
-        folders = [item.path for item in found if item.type == arrow_fs.FileType.Directory]
-        found = [
-            item
-            for folder in folders
-            for item in system.get_file_info(arrow_fs.FileSelector(folder))
-            if fnmatch.fnmatchcase(item.base_name, part) and (hidden(part) or not hidden(item.base_name))
-        ]
-    return found
-
-
-def as_uri(location: str) -> str:
-    """``location`` as Spark must be told it, which would look for a bare path on its default file system."""
-    return location if _SCHEME.match(location) else "file://" + resolve(location)[1]
+    return spark_files.WholeFiles([part.file for part in parts], sum(sizes), open_file, pace)

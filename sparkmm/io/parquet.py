@@ -1,12 +1,10 @@
-"""Parquet, read by Arrow inside each task, or through Spark where the executors cannot open the path."""
+"""Parquet files as a table. Their footers decide what the table is, whether Arrow or Spark then reads the rows."""
 
 from __future__ import annotations
 
-import json
+import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -17,14 +15,30 @@ from sparkmm.engine import spark_files
 from sparkmm.engine.parts import Input, Parts
 from sparkmm.errors import DataError
 from sparkmm.io import columns as arrow_columns
-from sparkmm.io import files
-from sparkmm.io.dataframes import FrameTable
+from sparkmm.io import files, footers
 from sparkmm.io.files import File
+from sparkmm.io.footers import Footer
 from sparkmm.io.table import Table
 from sparkmm.maths.blocks import Block, Floats, Ints
 
-METADATA_KEY = b"sparkmm"
 _PACE = 0.7
+_WHOLE_FILE_PACE = 4.0
+# The types that Spark's reader gives back with the values that Arrow's would.
+_SQL_TYPES = {
+    "bool": "boolean",
+    "int8": "byte",
+    "int16": "short",
+    "int32": "int",
+    "int64": "long",
+    "uint8": "short",
+    "uint16": "int",
+    "uint32": "long",
+    "float": "float",
+    "double": "double",
+    "string": "string",
+    "large_string": "string",
+    "date32[day]": "date",
+}
 
 
 @dataclass(frozen=True)
@@ -36,13 +50,25 @@ class RowGroup:
     nbytes: int
 
 
-def _batches(group: RowGroup, names: list[str], numbered: bool, batch_rows: int) -> Iterator[pa.RecordBatch]:
+@dataclass(frozen=True)
+class _WholeFile:
+    file: File
+    groups: list[RowGroup]
+
+    def using(self, file: File) -> _WholeFile:
+        return _WholeFile(file, [dataclasses.replace(group, file=file) for group in self.groups])
+
+
+def _batches(group: RowGroup, fields: list[pa.Field], numbered: bool, batch_rows: int) -> Iterator[pa.RecordBatch]:
     start = group.start
     with group.file.open() as stream:
         # A small buffer streams the pages; by default Arrow would load a whole row group.
         opened = pq.ParquetFile(stream, buffer_size=2**16, pre_buffer=False)
-        for batch in opened.iter_batches(batch_rows, [group.number], list(dict.fromkeys(names)), use_threads=False):
-            arrays = [batch[name] for name in names]
+        names = list(dict.fromkeys(field.name for field in fields))
+        for batch in opened.iter_batches(batch_rows, [group.number], names, use_threads=False):
+            stored = dict(zip(batch.schema.names, batch.columns, strict=True))
+            # A column that was added to a Delta table is null in its older files.
+            arrays = [stored[f.name] if f.name in stored else pa.nulls(batch.num_rows, f.type) for f in fields]
             if numbered:
                 arrays.append(pa.array(np.arange(start, start + batch.num_rows)))
             start += batch.num_rows
@@ -52,7 +78,7 @@ def _batches(group: RowGroup, names: list[str], numbered: bool, batch_rows: int)
 @dataclass(frozen=True)
 class ParquetReader:
     groups: list[RowGroup]
-    names: list[str]
+    fields: list[pa.Field]
     batch_rows: int
     decode: Callable[[pa.RecordBatch], Iterable[Block]]
     random_access = False
@@ -69,7 +95,7 @@ class ParquetReader:
             if low >= high:
                 continue
             at = group.start
-            for batch in _batches(group, self.names, True, self.batch_rows):
+            for batch in _batches(group, self.fields, True, self.batch_rows):
                 first, at = at, at + batch.num_rows
                 if wanted is not None:
                     yield from self.decode(batch.take(here[(here >= first) & (here < at)] - first))
@@ -79,95 +105,112 @@ class ParquetReader:
                     break
 
 
-def _footer(file: File) -> tuple[Any, pa.Schema]:
-    with file.open() as stream:
-        opened = pq.ParquetFile(stream)
-        return opened.metadata, opened.schema_arrow
-
-
 class ParquetTable(Table):
-    def __init__(self, found: list[File], origin: str) -> None:
+    """``logged`` is the schema in a table's log. Without one, every file must have the columns of the first."""
+
+    def __init__(self, found: list[File], origin: str, logged: pa.Schema | None = None) -> None:
         self.origin = origin
-        with ThreadPoolExecutor(16) as pool:
-            footers = list(pool.map(_footer, found))
-        schema = footers[0][1]
-        self.names, self.types = schema.names, [arrow_columns.plain_type(kind) for kind in schema.types]
-        self._stored_names = schema.names
-        levels = (schema.pandas_metadata or {}).get("index_columns", [])
-        self.index = [self.names.index(name) for name in levels if isinstance(name, str) and name in self.names]
-        self._groups: list[RowGroup] = []
-        self._footers = [footer for footer, _ in footers]
+        self._footers = footers.of_all(found)
+        _require_agreement(self._footers, logged)
+        schema = self._footers[0].schema if logged is None else logged
+        self._fields = [pa.field(field.name, arrow_columns.plain_type(field.type)) for field in schema]
+        self.names, self.types = schema.names, [field.type for field in self._fields]
+        self._files: list[_WholeFile] = []
         self.length = 0
-        for file, (footer, own) in zip(found, footers, strict=True):
-            if _signature(own) != _signature(schema):
-                raise DataError(
-                    f"{file.path} has the columns {text.listing(_signature(own))}, but {found[0].path} has "
-                    f"{text.listing(_signature(schema))}. Files that are read together must agree."
-                )
-            for number in range(footer.num_row_groups):
-                group = footer.row_group(number)
+        for footer in self._footers:
+            groups = []
+            for number in range(footer.metadata.num_row_groups):
+                group = footer.metadata.row_group(number)
                 if group.num_rows:
-                    self._groups.append(RowGroup(file, number, self.length, group.num_rows, group.total_byte_size))
+                    groups.append(RowGroup(footer.file, number, self.length, group.num_rows, group.total_byte_size))
                     self.length += group.num_rows
-        self.notes = (f"Parquet, {text.count(len(found), 'file')}",)
+            self._files += [_WholeFile(footer.file, groups)] if groups else []
+        self._groups = [group for whole in self._files for group in whole.groups]
         self.first_rows = self.length
-        if len(found) == 1 and len(levels) == 1 and isinstance(levels[0], dict):
-            stored = range(levels[0]["start"], levels[0]["stop"], levels[0]["step"])
-            self.range_index = stored if len(stored) == self.length else None
-            self.has_labels = self.range_index not in (None, range(self.length))
-        described = _description(schema, found[0].path)
-        if "shape" in described:
-            self.declared_shape = tuple(described["shape"])
-        self.declared_labels = described.get("row_labels"), described.get("column_labels")
+        self._scan = None
+        if found[0].only_through_spark and self._files:
+            rows = [sum(group.rows for group in whole.groups) for whole in self._files]
+            self._scan = spark_files.ParquetScan([whole.file for whole in self._files], rows)
+        self.notes = (f"Parquet, {text.count(len(found), 'file')}{', read through Spark' if self._scan else ''}",)
+        # A log's files were written at different times, so what one says of itself does not hold for the table.
+        footers.describe(self, self._footers if logged is None else [])
+
+    def rows_per_file(self) -> dict[str, int]:
+        return {footer.file.path: footer.metadata.num_rows for footer in self._footers}
 
     def first_row(self, columns: Sequence[int]) -> pa.RecordBatch | None:
-        return next(_batches(self._groups[0], self._named(columns), False, 1)) if self._groups else None
+        return next(_batches(self._groups[0], self._chosen(columns), False, 1)) if self._groups else None
 
-    def _named(self, columns: Sequence[int]) -> list[str]:
-        return [self._stored_names[i] for i in columns]
+    def _chosen(self, columns: Sequence[int]) -> list[pa.Field]:
+        return [self._fields[i] for i in columns]
 
     def batches(self, columns: Sequence[int], numbered: bool, batch_rows: int, ids: int | None = None) -> Input:
-        names = self._named(columns)
-        sizes = [group.nbytes for group in self._groups]
-        return Parts(self._groups, sizes, lambda group: _batches(group, names, numbered, batch_rows), pace=_PACE)
+        fields, sizes = self._chosen(columns), [group.nbytes for group in self._groups]
+        if self._scan is None:
+            return Parts(self._groups, sizes, lambda group: _batches(group, fields, numbered, batch_rows), pace=_PACE)
+        sql_types = {f.name: kind for f in fields if f.name not in ("", "_metadata") and (kind := _sql_type(f.type))}
+        if all(field.name in sql_types for field in fields):
+            frame = self._scan.select(sql_types, [field.name for field in fields], numbered)
+            return spark_files.ParquetBatches(self._scan, frame, numbered, batch_rows, ids, sum(sizes))
+
+        # Spark cannot decode some column, such as one of float16, so it hands each file to Arrow.
+        def read(whole: _WholeFile) -> Iterator[pa.RecordBatch]:
+            return (batch for group in whole.groups for batch in _batches(group, fields, numbered, batch_rows))
+
+        sizes = [whole.file.size for whole in self._files]
+        return files.stream(self._files, sizes, read, pace=_WHOLE_FILE_PACE, near=False)
 
     def may_be_sparse(self, column: int) -> bool:
         """A vector's type is 0 if sparse and 1 if dense, and the footers record its least value."""
-        for footer in self._footers:
-            paths = [footer.schema.column(i).path for i in range(footer.num_columns)]
-            leaf = paths.index(f"{self._stored_names[column]}.type")
-            for number in range(footer.num_row_groups):
-                statistics = footer.row_group(number).column(leaf).statistics
-                if statistics is None or not statistics.has_min_max or statistics.min != 1:
-                    return True
-        return False
+        leaf = f"{self._fields[column].name}.type"
+        return any(least != 1 for footer in self._footers for least, _ in footer.extremes(leaf))
 
     def reader(
         self, columns: Sequence[int], batch_rows: int, decode: Callable[[pa.RecordBatch], Iterable[Block]]
-    ) -> ParquetReader:
-        return ParquetReader(self._groups, self._named(columns), batch_rows, decode)
+    ) -> ParquetReader | None:
+        return None if self._scan else ParquetReader(self._groups, self._chosen(columns), batch_rows, decode)
 
 
-def _signature(schema: pa.Schema) -> list[str]:
+def _sql_type(kind: pa.DataType) -> str | None:
+    """The type to ask Spark's reader for. None if it would refuse the column, or change its values."""
+    if arrow_columns.is_vector(kind):
+        return "struct<type: byte, size: int, indices: array<int>, values: array<double>>"
+    if arrow_columns.is_array(kind):
+        element = _sql_type(kind.value_type)
+        return element and f"array<{element}>"
+    if pa.types.is_decimal128(kind):
+        return f"decimal({kind.precision}, {kind.scale})"
+    return _SQL_TYPES.get(str(kind))
+
+
+def _require_agreement(found: list[Footer], logged: pa.Schema | None) -> None:
+    expected = _signature(found[0].schema if logged is None else logged)
+    for footer in found:
+        own = _signature(footer.schema)
+        if logged is None:
+            agrees = own == expected
+        else:  # the log may have gained or lost a column since the file was written
+            agrees = all(own.get(name, kind) == kind for name, kind in expected.items() if _holds_numbers(logged, name))
+        if not agrees:
+            shown = [text.listing(sorted(map(": ".join, kinds.items()))) for kinds in (own, expected)]
+            other = found[0].file.path if logged is None else "the table's log"
+            raise DataError(
+                f"{footer.file.path} has the columns {shown[0]}, but {other} has {shown[1]}. Files that are read "
+                "together must agree. Name only those that do, or write them again with one schema."
+            )
+
+
+def _holds_numbers(schema: pa.Schema, name: str) -> bool:
+    """Writers store times and structs in several ways, all of which a log calls by one name."""
+    kind = schema.field(name).type
+    return arrow_columns.is_number(kind) or arrow_columns.is_nested(kind)
+
+
+def _signature(schema: pa.Schema) -> dict[str, str]:
     def describe(kind: pa.DataType) -> str:
         kind = arrow_columns.plain_type(kind)
         if arrow_columns.is_array(kind):
             return f"array<{kind.value_type}>"
         return "vector" if arrow_columns.is_vector(kind) else str(kind).replace("large_", "")
 
-    return sorted(f"{field.name}: {describe(field.type)}" for field in schema)
-
-
-def _description(schema: pa.Schema, origin: str) -> dict[str, Any]:
-    """What sparkmm recorded beside a matrix that it wrote."""
-    try:
-        return dict(json.loads((schema.metadata or {}).get(METADATA_KEY, b"{}")))
-    except (ValueError, TypeError):
-        raise DataError(f"{origin} has damaged sparkmm metadata.") from None
-
-
-def through_spark(location: str) -> Table:
-    frame, position = spark_files.parquet(location, files.natural)
-    table = FrameTable(frame, location, position)
-    table.notes = ("Parquet, read through Spark",)
-    return table
+    return {field.name: describe(field.type) for field in schema}

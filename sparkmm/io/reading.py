@@ -6,9 +6,10 @@ import dataclasses
 import re
 
 from sparkmm import request
-from sparkmm.engine import parts, spark_files
+from sparkmm.engine import parts
 from sparkmm.errors import DataError
-from sparkmm.io import compression, files, layouts, npy, npz, parquet, sketch_files, store
+from sparkmm.io import compression, datasets, files, keys, layouts, npy, npz, parquet, sketch_files, store
+from sparkmm.io.datasets import Dataset
 from sparkmm.io.files import File
 from sparkmm.io.options import TABLE_OPTIONS, TEXT_OPTIONS, Options
 from sparkmm.io.table import Table
@@ -21,43 +22,50 @@ FORMATS = ("parquet", "csv", "tsv", "mtx", "libsvm", "npy", "npz", "store", "ske
 def read(location: str, format: str | None, options: Options) -> Matrix:
     if format is not None:
         request.one_of("format", format, FORMATS)
-    try:
-        if format == "store" or (format is None and store.is_store(location)):
-            return store.read(location, options)
-        found = files.listing(location)
-    except DataError as error:
-        on_default = ":/" not in location and spark_files.default_is_remote()
-        if format == "store" or not (isinstance(error, files.Unreachable) or on_default):
-            raise
-        found = files.listing_through_spark(location)
-    found = [file for file in found if file.size] or found
-    format = format or _recognise(found[0])
+    if format == "store" or (format is None and _is_store(location)):
+        return store.read(location, options)
+    dataset = datasets.find(location)
+    format = format or _recognise(dataset.files[0])
     if format == "sketch":
         options.allow("a sketch")
-        return sketch_files.read(found)
+        return sketch_files.read(dataset.files)
     if format == "parquet":
         options.allow("Parquet", *TABLE_OPTIONS)
-        return layouts.read(_parquet(found, location), options)
+        if not dataset.files[0].only_through_spark and not parts.visible_to_executors(dataset.files[0].exists):
+            dataset = datasets.find(location, through_spark=True)
+        return _from_table(parquet.ParquetTable(dataset.files, location, dataset.schema), dataset, options)
     if format in ("csv", "tsv"):
         options.allow("a delimited file", *TABLE_OPTIONS, *TEXT_OPTIONS)
         if format == "tsv" and options.delimiter is None:
             options = dataclasses.replace(options, delimiter="\t")
-        return layouts.read(delimited.TextTable(found, location, options), options)
-    if format == "npy":
-        in_one_stream = found[0].only_through_spark or any(map(compression.kind, found))
-        return (npz.streamed if in_one_stream else npy.read)(found, location, options)
-    return {"npz": npz.read, "mtx": matrix_market.read, "libsvm": libsvm.read}[format](found, location, options)
+        return _from_table(delimited.TextTable(dataset.files, location, options), dataset, options)
+    return _from_arrays(format, dataset, location, options)
 
 
-def _parquet(found: list[File], location: str) -> Table:
-    if found[0].only_through_spark:
-        return parquet.through_spark(location)
-    # Folders named key=value hold a column that only Spark's reader restores.
-    depth = len(files.resolve(location)[1].split("/"))
-    partitioned = any("=" in folder for file in found for folder in file.path.split("/")[depth:-1])
-    if partitioned or not parts.visible_to_executors(found[0].exists):
-        return parquet.through_spark(files.as_uri(location))
-    return parquet.ParquetTable(found, location)
+def _is_store(location: str) -> bool:
+    try:
+        return store.is_store(location)
+    except files.Unreachable:  # if it is one, listing it through Spark says so
+        return False
+
+
+def _from_table(table: Table, dataset: Dataset, options: Options) -> Matrix:
+    table.row_order, table.notes = dataset.order, (*table.notes, *dataset.notes)
+    return layouts.read(*keys.added(table, dataset.keys, [file.path for file in dataset.files], options))
+
+
+def _from_arrays(format: str, dataset: Dataset, location: str, options: Options) -> Matrix:
+    """The formats whose columns have no names, so that no key can be chosen."""
+    found = dataset.files
+    if format == "npy" and (found[0].only_through_spark or any(map(compression.kind, found))):
+        A = npz.streamed(found, location, options)
+    else:
+        readers = {"npy": npy.read, "npz": npz.read, "mtx": matrix_market.read, "libsvm": libsvm.read}
+        A = readers[format](found, location, options)
+    rows, columns = A._axes
+    if format == "libsvm":  # which Spark writes, as it does tables
+        rows = dataclasses.replace(rows, unordered=dataset.order)
+    return Matrix(A._view, (rows, columns), (*A._notes, *dataset.notes, *keys.unused_note(list(dataset.keys))))
 
 
 def _recognise(file: File) -> str:

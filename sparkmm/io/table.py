@@ -12,6 +12,7 @@ from sparkmm.engine.parts import Input
 from sparkmm.engine.source import Reader
 from sparkmm.errors import DataError
 from sparkmm.maths.blocks import Block
+from sparkmm.order import RowOrder
 
 
 class Table:
@@ -21,16 +22,20 @@ class Table:
     has_names = True  # False when the names are only positions
     has_labels = False  # its rows are named by something other than a column
     index: Sequence[int] = ()  # the columns of a pandas index
+    index_names: Sequence[str] = ()  # its levels, some of which may be in key=value folders and not in the files
     range_index: range | None = None  # a pandas index that is stored as its ends alone
     absent: Sequence[int] = ()  # columns with neither a name nor values
+    keys: Sequence[int] = ()  # columns from key=value folders, which are used only where they are named
     notes: tuple[str, ...] = ()
     declared_shape: tuple[int, int] | None = None
     declared_labels: tuple[Any, Any] = (None, None)
     length: int | None = None  # the number of rows, if that is known without a pass
     first_rows = 0  # it has at least this many
+    row_order: RowOrder | None = None  # set where the order of its files is not known to be the user's
 
     def ordinary(self) -> list[int]:
-        return [i for i in range(len(self.names)) if i not in self.index and i not in self.absent]
+        special = {*self.index, *self.absent, *self.keys}
+        return [i for i in range(len(self.names)) if i not in special]
 
     def rename(self, names: list[str]) -> None:
         ordinary = self.ordinary()
@@ -46,9 +51,13 @@ class Table:
         """Batches of ``columns``, then each row's position if ``numbered``. Batch column ``ids`` holds row ids."""
         raise NotImplementedError
 
+    def rows_per_file(self) -> dict[str, int]:
+        """For a table of files: how many rows each has, by path, in the order in which they are read."""
+        raise NotImplementedError
+
     def order(self) -> object:
-        """None if positions mean the same on every reading, else a token for this table's own order."""
-        return None
+        """None if the order of the rows is known to be the user's, else a `RowOrder` for this table's own."""
+        return self.row_order
 
     def may_be_sparse(self, column: int) -> bool:
         return True

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import io
-import json
 import re
 import uuid
 from collections.abc import Callable, Iterable, Iterator
@@ -17,17 +16,16 @@ from pyarrow import fs as arrow_fs
 from scipy import sparse
 
 from sparkmm import request, text
-from sparkmm.engine import folding, shuffle
+from sparkmm.engine import folding, shuffle, streams
 from sparkmm.engine.source import Source, packing_of
 from sparkmm.errors import TooLargeError, UsageError
-from sparkmm.io import arrays, atomic, exports, files, parquet, sequential
+from sparkmm.io import arrays, atomic, descriptions, exports, files, sequential
 from sparkmm.io.text import formatting
 from sparkmm.maths import blocks
 from sparkmm.maths.blocks import Block
 from sparkmm.matrices import MatrixLike
 
 _COMPRESSIONS = {"gz": "gzip", "bz2": "bz2", "zst": "zstd"}
-_MOST_LABELS_IN_FOOTER = 2**18
 # Zeros take room in a dense file. Past this many for each stored value, it is surely a mistake.
 _MOST_PADDING = 1000
 
@@ -131,32 +129,29 @@ def _parquet(A: MatrixLike, target: Target) -> None:
     """One file from the driver, or a folder of parts from the executors."""
     source, encoder = exports.encoded(A)
     system, path = target.system, target.path
-    described: dict[str, Any] = {"shape": A.shape}
-    for name, labels in [("row_labels", A.row_labels), ("column_labels", A.column_labels)]:
-        if labels is not None and len(labels) <= _MOST_LABELS_IN_FOOTER:
-            described[name] = labels.tolist()
-        elif labels is not None:
-            described.pop("shape", None)  # the labels in the rows then decide it
-    schema = encoder.schema.with_metadata({parquet.METADATA_KEY: json.dumps(described)})
+    schema, write = encoder.schema.with_metadata(descriptions.of_matrix(A)), uuid.uuid4().hex
 
-    def write_file(part: Iterable[Block], file: str, encoder: exports.Encoder) -> int:
-        first = np.iinfo(np.int64).max
+    def write_file(part: Iterable[Block], file: str, encoder: exports.Encoder, place: tuple[int, int] | None) -> int:
+        first, rows = np.iinfo(np.int64).max, 0
         with pq.ParquetWriter(file, schema, filesystem=system, use_dictionary=["row", "column"]) as writer:
             for block in blocks.split_all(filter(len, part)):
-                first = min(first, int(block.index[0]))
-                writer.write_batch(encoder(block))
+                batch = encoder(block)
+                first, rows = min(first, int(block.index[0])), rows + len(batch)
+                writer.write_batch(batch)
+            if place is not None:
+                writer.add_key_value_metadata(descriptions.Part(write, *place, rows).as_metadata())
         return first
 
-    def write_part(part: Iterator[Block], encoder: exports.Encoder) -> list[tuple[int, str]]:
+    def write_part(part: Iterator[Block], number: int, count: int, encoder: exports.Encoder) -> list[tuple[int, str]]:
         file = f"{path}/attempt-{uuid.uuid4().hex}"
         with files.reporting(f"Cannot write in {path}, which every executor must be able to do"):
-            return [(write_file(part, file, encoder), file)]
+            return [(write_file(part, file, encoder, (number, count)), file)]
 
     if source.near:
-        write_file(source.read(), path, encoder)
+        write_file(source.read(), path, encoder, None)
         return
     system.create_dir(path)
-    written = folding.in_each_task(source, write_part, encoder, what="writing Parquet")
+    written = streams.in_numbered_tasks(source, write_part, encoder, what="writing Parquet")
     for number, (_, file) in enumerate(sorted(written)):
         system.move(file, f"{path}/part-{number:05}.parquet")
     for item in system.get_file_info(arrow_fs.FileSelector(path)):

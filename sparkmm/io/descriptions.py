@@ -1,0 +1,64 @@
+"""What sparkmm records in the footers of the Parquet files that it writes."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from sparkmm.errors import DataError
+from sparkmm.matrices import MatrixLike
+
+MATRIX_KEY = b"sparkmm"
+_PART_KEY = b"sparkmm.part"
+_MOST_LABELS = 2**18
+
+
+def of_matrix(A: MatrixLike) -> dict[bytes, str]:
+    """The metadata that every file of the matrix has in its schema."""
+    described: dict[str, Any] = {"shape": A.shape}
+    for name, labels in [("row_labels", A.row_labels), ("column_labels", A.column_labels)]:
+        if labels is not None and len(labels) <= _MOST_LABELS:
+            described[name] = labels.tolist()
+        elif labels is not None:
+            described.pop("shape", None)  # the labels in the rows then decide it
+    return {MATRIX_KEY: json.dumps(described)}
+
+
+def matrix_in(metadata: Mapping[bytes, bytes], origin: str) -> dict[str, Any]:
+    """What `of_matrix` recorded. Nothing, for a file that another program wrote."""
+    try:
+        return dict(json.loads(metadata.get(MATRIX_KEY, b"{}")))
+    except (ValueError, TypeError):
+        raise _damaged(origin) from None
+
+
+@dataclass(frozen=True)
+class Part:
+    """One of the ``count`` files of a folder. This stays out of the schema, which pyarrow copies to new files."""
+
+    write: str  # the same for all the parts of one write, and for no others
+    number: int
+    count: int
+    rows: int
+
+    def as_metadata(self) -> dict[bytes, str]:
+        return {_PART_KEY: json.dumps(dataclasses.asdict(self))}
+
+
+def part_in(metadata: Mapping[bytes, bytes], rows: int, origin: str) -> Part | None:
+    """None if the file is not a part, or was only made from one and has other ``rows``."""
+    if _PART_KEY not in metadata:
+        return None
+    try:
+        fields = json.loads(metadata[_PART_KEY])
+        part = Part(str(fields["write"]), int(fields["number"]), int(fields["count"]), int(fields["rows"]))
+    except (ValueError, TypeError, KeyError):
+        raise _damaged(origin) from None
+    return part if part.rows == rows else None
+
+
+def _damaged(origin: str) -> DataError:
+    return DataError(f"{origin} has damaged sparkmm metadata. Write it again.")

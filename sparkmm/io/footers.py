@@ -1,0 +1,162 @@
+"""What the footers of Parquet files say of their table: its index, shape and labels, and whether it is whole."""
+
+from __future__ import annotations
+
+import re
+import urllib.parse
+import warnings
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from sparkmm.engine import jvm, spark_files
+from sparkmm.errors import DataError
+from sparkmm.io import descriptions, files, trees
+from sparkmm.io.files import File
+from sparkmm.io.table import Table
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
+
+_UNNAMED_LEVEL = re.compile(r"__index_level_\d+__")
+_PART_NAME = re.compile(r"part-(\d{5,})\.parquet")
+_WHOLE_AGAIN = "Name the whole folder. If that is what you named, copy or write it again."
+
+
+@dataclass(frozen=True)
+class Footer:
+    file: File
+    metadata: Any  # pyarrow's FileMetaData
+    schema: pa.Schema
+
+    @property
+    def description(self) -> bytes | None:
+        return (self.schema.metadata or {}).get(descriptions.MATRIX_KEY)
+
+    def extremes(self, leaf: str) -> list[tuple[Any, Any]]:
+        """The least and greatest value of a column in each row group, or None where they are not recorded."""
+        paths = [self.metadata.schema.column(i).path for i in range(self.metadata.num_columns)]
+        groups = [self.metadata.row_group(number) for number in range(self.metadata.num_row_groups)]
+        found = [group.column(paths.index(leaf)).statistics if leaf in paths else None for group in groups]
+        return [(known.min, known.max) if known is not None and known.has_min_max else (None, None) for known in found]
+
+
+def _footer(file: File) -> Footer:
+    with file.open() as stream:
+        opened = pq.ParquetFile(stream)
+        return Footer(file, opened.metadata, opened.schema_arrow)
+
+
+def of_all(found: Sequence[File]) -> list[Footer]:
+    with ThreadPoolExecutor(16) as pool:
+        return list(pool.map(_footer, found))
+
+
+def describe(table: Table, found: Sequence[Footer]) -> None:
+    """Give ``table`` the index that pandas recorded, or the shape and labels that sparkmm did."""
+    levels = (found[0].schema.pandas_metadata or {}).get("index_columns", []) if found else []
+    # Spark and Delta keep the column of a pandas index, but not the metadata that says what it is.
+    unnamed = [name for name in table.names if _UNNAMED_LEVEL.fullmatch(name)]
+    table.index_names = [name for name in levels if isinstance(name, str)] or unnamed
+    table.index = [table.names.index(name) for name in table.index_names if name in table.names]
+    if len(found) == 1 and len(levels) == 1 and isinstance(levels[0], dict):
+        stored = range(levels[0]["start"], levels[0]["stop"], levels[0]["step"])
+        table.range_index = stored if len(stored) == found[0].metadata.num_rows else None
+        table.has_labels = table.range_index not in (None, range(len(stored)))
+    ours = [footer for footer in found if footer.description is not None]
+    if not ours:
+        return
+    _require_one_whole_matrix(ours, table.origin)
+    described = descriptions.matrix_in(ours[0].schema.metadata, ours[0].file.path)
+    if "shape" in described:
+        table.declared_shape = tuple(described["shape"])
+    table.declared_labels = described.get("row_labels"), described.get("column_labels")
+
+
+def describe_frame(table: Table, frame: DataFrame) -> None:
+    """As `describe`, for a DataFrame that is nothing but Parquet files as Spark read them. Others are left alone."""
+    with spark_files.asking("finding the DataFrame's files"):
+        uris = frame.inputFiles() if jvm.scanned_format(frame) == "Parquet" else []
+    if not uris:
+        return
+    system, paths = spark_files.HadoopFiles(), sorted(map(urllib.parse.unquote, uris), key=files.natural)
+
+    def read(some: list[str]) -> list[Footer]:
+        listed = [system.get_file_info(path) for path in some]
+        return of_all([files.as_listed(system, info) for info in listed if info.is_file and info.size])
+
+    found = read(paths[:2])  # two are enough to show that a range index is not the whole table's
+    if found and set(found[0].schema.names) <= set(table.names):
+        describe(table, found + (read(paths[2:]) if found[0].description is not None else []))
+
+
+def _require_one_whole_matrix(found: list[Footer], origin: str) -> None:
+    """A part that is absent would be read as rows of zeros, and one too many would be added to the others."""
+    marked: dict[str, list[descriptions.Part]] = {}
+    numbered: dict[str, list[Footer]] = {}
+    whole = 0
+    for footer in found:
+        part = descriptions.part_in(footer.metadata.metadata or {}, footer.metadata.num_rows, footer.file.path)
+        if part is not None:
+            marked.setdefault(part.write, []).append(part)
+        elif _PART_NAME.fullmatch(footer.file.name):
+            numbered.setdefault(trees.parent_of(footer.file.path), []).append(footer)
+        else:
+            whole += 1
+    writes = len(marked) + len(numbered)
+    for parts in marked.values():
+        _require_every_part(parts, origin, is_mixed=writes > 1)
+    for unmarked in numbered.values():
+        _require_no_gap(unmarked, origin)
+    other = next((footer for footer in found if footer.description != found[0].description), None)
+    # Lists of entries for one shape add up, as any entries do. Dense rows with the same index must not.
+    if other is not None or (writes + whole > 1 and "values" in found[0].schema.names and _rows_overlap(found)):
+        raise DataError(
+            f"{origin} holds the files of more than one matrix that sparkmm wrote, such as {found[0].file.path} and "
+            f"{(other or found[-1]).file.path}. Name the file or folder of one."
+        )
+
+
+def _rows_overlap(found: list[Footer]) -> bool:
+    """Whether there are more dense rows than the shape has room for, or two files begin with the same row."""
+    shape = descriptions.matrix_in(found[0].schema.metadata, found[0].file.path).get("shape", [0])
+    firsts = [first for footer in found for first, _ in footer.extremes("index")[:1] if first is not None]
+    return sum(footer.metadata.num_rows for footer in found) > shape[0] or len(set(firsts)) < len(firsts)
+
+
+def _require_every_part(parts: list[descriptions.Part], origin: str, is_mixed: bool) -> None:
+    present, count = len({part.number for part in parts}), parts[0].count
+    if present < count:
+        mixed = ", and parts of another write" if is_mixed else ""
+        raise DataError(
+            f"{origin} is incomplete: it has {present:,} of the {count:,} parts that were written{mixed}. "
+            + _WHOLE_AGAIN
+        )
+    if len(parts) > count:
+        raise DataError(f"{origin} holds one of its parts twice, under two names. Remove the copy.")
+
+
+def _require_no_gap(found: list[Footer], origin: str) -> None:
+    """For the parts that sparkmm 0.1.0 wrote, which are numbered from 0 and do not record how many they are."""
+    numbers = {int(match[1]) for footer in found if (match := _PART_NAME.fullmatch(footer.file.name))}
+    absent = min(set(range(len(numbers) + 1)) - numbers)
+    name, last = f"part-{absent:05}.parquet", found[-1].file
+    if absent < len(numbers) or last.system.get_file_info(f"{trees.parent_of(last.path)}/{name}").is_file:
+        raise DataError(f"{origin} is incomplete: it lacks {name}. {_WHOLE_AGAIN}")
+    shape = descriptions.matrix_in(found[0].schema.metadata, last.path).get("shape")
+    if shape is None or "values" not in found[0].schema.names:
+        return
+    rows = sum(footer.metadata.num_rows for footer in found)
+    if rows > shape[0]:
+        raise DataError(f"{origin} has more rows than its shape, so it mixes the parts of two writes. Write it again.")
+    end = max((most + 1 for footer in found for _, most in footer.extremes("index") if most is not None), default=0)
+    if end < shape[0]:
+        warnings.warn(
+            f"{origin} has nothing after its first {end:,} rows of {shape[0]:,}, so the rest are read as zeros. If it "
+            f"once had a {name}, it is incomplete: write it again.",
+            stacklevel=2,
+        )
