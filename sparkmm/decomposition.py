@@ -5,14 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 from sparkmm import lowrank, request, text
-from sparkmm.engine import algebra, jobs, normpass, products, shuffle
+from sparkmm.engine import algebra, gaps, jobs, normpass, products, shuffle
 from sparkmm.engine.centring import Centred
 from sparkmm.engine.source import View, remember
 from sparkmm.errors import DataError, UsageError
 from sparkmm.factorisations import PCA, SVD
 from sparkmm.lowrank import Tall
 from sparkmm.maths.streams import Rng
-from sparkmm.matrices import Matrix
 from sparkmm.sketches import unsketched
 
 
@@ -63,8 +62,12 @@ def svd(
     (array([3., 2.]), 1.0, (3, 2), (2, 3))
     """
     asked = request.parse_rank(k, method, rtol, eps, samples, delta, ord, rng)
-    A = _of_rank(A, k)
-    view, (rows, columns) = A._view, A.shape
+    A, opening_passes = unsketched(A, "decomposition")
+    _require_rank(A.shape, k)
+    # Past the number of rows that a grid has, the vectors need the gaps between its ids to be orthonormal in.
+    present = A._view.present if k <= min(gaps.observed(A._view).shape) else (None, None)
+    view = gaps.closed(A._view, *present)
+    rows, columns = view.shape
     flipped = columns > rows
     if method not in ("linear", "constant") and max(rows, columns) <= 2 * min(rows, columns):
         flipped = view.transposed  # nearly square, so not worth a shuffle
@@ -72,7 +75,7 @@ def svd(
     tall = Tall(products.by_terms(view, view))
     with jobs.counting_reads() as reads:
         found = lowrank.run(tall, k, asked)
-    return SVD(A, tall, found, asked, reads.of(A._view.source), flipped)
+    return SVD(A, present, tall, found, asked, opening_passes + reads.of(view.source), flipped)
 
 
 def pca(
@@ -90,7 +93,7 @@ def pca(
     """The ``k`` principal components of A, whose rows are the observations. The options are those of `svd`.
 
     The means take one more pass, which the `Matrix` keeps. The centred matrix is never stored, and a sparse
-    one is multiplied as it is. A missing row counts as zeros.
+    one is multiplied as it is. The observations are the rows that a grid has, whatever their ids.
 
     Examples
     --------
@@ -100,22 +103,22 @@ def pca(
     (array([[0.6, 0.8]]), array([25.]), array([10.]))
     """
     asked = request.parse_rank(k, method, rtol, eps, samples, delta, ord, rng)
-    A = _of_rank(A, k)
-    if A.shape[0] < 2:
+    A, opening_passes = unsketched(A, "decomposition")
+    view = gaps.observed(A._view)
+    _require_rank(view.shape, k)
+    if view.shape[0] < 2:
         raise DataError("PCA needs at least 2 rows, and the matrix has 1.")
     with jobs.counting_reads() as reads:
-        source = shuffle.by_rows(A._view)
+        source = shuffle.by_rows(view)
         centred = remember(source.kept(), "centred", lambda: Centred(source))
         tall = Tall(View(centred.rows), centred)
         found = lowrank.run(tall, k, asked)
-    return PCA(A, tall, found, asked, reads.of(A._view.source), False)
+    return PCA(A, A._view.present, tall, found, asked, opening_passes + reads.of(view.source), False)
 
 
-def _of_rank(A: Any, k: int) -> Matrix:
-    A = unsketched(A, "decomposition")
-    if k > min(A.shape):
-        raise UsageError(f"k is {k:,}, but a {text.shape(A.shape)} matrix has only {min(A.shape):,} singular values.")
-    return A
+def _require_rank(shape: tuple[int, int], k: int) -> None:
+    if k > min(shape):
+        raise UsageError(f"k is {k:,}, but a {text.shape(shape)} matrix has only {min(shape):,} singular values.")
 
 
 def norm(A: Any, ord: str | int = "fro") -> float:
@@ -131,4 +134,4 @@ def norm(A: Any, ord: str | int = "fro") -> float:
     (5.0, 4.0)
     """
     measure = normpass.frobenius if request.norm_order(ord) == "fro" else algebra.spectral_norm
-    return measure(unsketched(A, "norm")._view.source)
+    return measure(gaps.observed(unsketched(A, "norm")[0]._view).source)

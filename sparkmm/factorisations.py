@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 import os
@@ -10,15 +11,17 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import NDArray
 
-from sparkmm import operands, text, views
-from sparkmm.engine import algebra, projecting, shuffle
+from sparkmm import observations, operands, text, views
+from sparkmm.engine import algebra, gaps, projecting, shuffle
 from sparkmm.engine.source import View
 from sparkmm.inputs import matrix
 from sparkmm.lowrank import Found, Tall
 from sparkmm.maths import blocks, norms, subspace
 from sparkmm.maths.blocks import Floats
+from sparkmm.maths.coverage import Present
 from sparkmm.maths.moments import Centring
 from sparkmm.matrices import Axis, Matrix
+from sparkmm.observations import Observations
 from sparkmm.request import RankRequest
 
 
@@ -31,9 +34,19 @@ class SVD:
 
     _PARTS: tuple[str, ...] = ("U", "s", "Vt")
 
-    def __init__(self, A: Matrix, tall: Tall, found: Found, asked: RankRequest, passes: int, flipped: bool) -> None:
+    def __init__(
+        self,
+        A: Matrix,
+        present: tuple[Present | None, Present | None],
+        tall: Tall,
+        found: Found,
+        asked: RankRequest,
+        passes: int,
+        flipped: bool,
+    ) -> None:
+        """``tall`` has only the rows and columns of A that are ``present``."""
         self._matrix, self._tall, self._found, self._asked = A, tall, found, asked
-        self._passes, self._flipped = passes, flipped
+        self._present, self._passes, self._flipped = present, passes, flipped
 
     @functools.cached_property
     def _vectors(self) -> Floats:
@@ -51,13 +64,26 @@ class SVD:
         orthonormal = found.residual is not None
         return View(projecting.left_vectors(source, self._vectors, found.values, self._centring, orthonormal))
 
-    def _factor(self, long: bool, axis: Axis) -> Matrix:
-        return Matrix(self._long if long else algebra.held(blocks.whole(self._vectors)), (axis, Axis()))
+    @functools.cached_property
+    def _factors(self) -> dict[int, View]:
+        """Those made so far, so that each keeps its cache."""
+        return {}
+
+    def _factor(self, side: int) -> Matrix:
+        """The vectors along A's rows (0) or columns (1), as columns."""
+        if side not in self._factors:
+            vectors = self._long if side == self._flipped else algebra.held(blocks.whole(self._vectors))
+            self._factors[side] = gaps.opened(vectors, self._present[side], None)
+        return Matrix(self._factors[side], (self._axis(self._matrix._axes[side]), Axis()))
+
+    def _axis(self, axis: Axis) -> Axis:
+        """What a result has for one of the input's axes."""
+        return axis
 
     @property
     def U(self) -> Matrix:
         """m x k, with A's row labels."""
-        return self._factor(not self._flipped, self._matrix._axes[0])
+        return self._factor(0)
 
     @property
     def s(self) -> NDArray[np.float64]:
@@ -67,7 +93,7 @@ class SVD:
     @property
     def Vt(self) -> Matrix:
         """k x n, with A's column labels."""
-        return self._factor(self._flipped, self._matrix._axes[1]).T
+        return self._factor(1).T
 
     def __iter__(self) -> Any:
         return iter((self.U, self.s, self.Vt))
@@ -159,10 +185,15 @@ class SVD:
         from sparkmm.io import bundles
 
         bundles.check(os.fspath(path), overwrite)
-        bundles.write({name: self._part(name) for name in self._PARTS}, os.fspath(path), format, overwrite)
+        parts = {name: observations.for_format(self._part(name), format) for name in self._PARTS}
+        bundles.write(parts, os.fspath(path), format, overwrite)
 
     def __reduce__(self) -> NoReturn:
         raise TypeError(f"{type(self).__name__} objects cannot be pickled. Use write(), or to_numpy() on U and Vt.")
+
+    @property
+    def _observations(self) -> Observations | None:
+        return None
 
     def _repr_html_(self) -> str:
         return views.svd(self)
@@ -170,6 +201,7 @@ class SVD:
     def __repr__(self) -> str:
         known = "" if self._found.residual is None else f", residual {text.percent(self.relative_residual)}"
         passes = text.count(self.passes, "pass", "passes")
+        known += "" if self._observations is None else f", {self._observations}"
         return (
             f"<{type(self).__name__} of {text.shape(self.shape)}: rank {len(self.s)}, {self.method}, {passes}{known}>"
         )
@@ -182,8 +214,21 @@ class PCA(SVD):
 
     def _part(self, name: str) -> Matrix:
         if name == "mean":
-            return Matrix(algebra.held(blocks.whole(self.mean[:, None])), (self._matrix._axes[1], Axis()))
+            means = gaps.opened(algebra.held(blocks.whole(self._known.mean[:, None])), self._present[1], None)
+            return Matrix(means, (self._axis(self._matrix._axes[1]), Axis()))
         return self.transform(self._matrix) if name == "scores" else super()._part(name)
+
+    def _axis(self, axis: Axis) -> Axis:
+        return dataclasses.replace(axis, hides_gaps=True)
+
+    @property
+    def _observations(self) -> Observations:
+        return Observations.of(self._matrix)
+
+    @property
+    def observations(self) -> int:
+        """How many rows it was fitted to."""
+        return self._observations.count
 
     @property
     def _known(self) -> Centring:
@@ -193,12 +238,12 @@ class PCA(SVD):
     @property
     def mean(self) -> NDArray[np.float64]:
         """Of each column."""
-        return self._known.mean
+        return self._part("mean").to_numpy()[:, 0]
 
     @property
     def explained_variance(self) -> NDArray[np.float64]:
         """The variance along each axis, with n − 1 as the divisor."""
-        return (self.s / math.sqrt(self.shape[0] - 1)) ** 2
+        return (self.s / math.sqrt(self.observations - 1)) ** 2
 
     @property
     def explained_variance_ratio(self) -> NDArray[np.float64]:
@@ -211,13 +256,21 @@ class PCA(SVD):
     def transform(self, X: Any) -> Any:
         """The coordinates ``(X − mean) @ Vt.T`` of new rows, without making a sparse X dense.
 
-        An array if X is one row or a NumPy matrix, else a lazy `Matrix`. Columns are matched by label.
+        An array if X is one row or a NumPy matrix, else a lazy `Matrix`. Columns are matched by label. The rows keep
+        their ids, and an id that X lacks gets no row.
         """
         is_array = isinstance(X, np.ndarray | list | tuple)
         new = matrix(X)
         is_vector = (np.ndim(X) if is_array else getattr(X, "ndim", 2)) == 1
         new = new.T if is_vector else new
-        source = shuffle.by_rows(new._view)
-        known, places = self._known, operands.columns_among(new, self._matrix)
-        result = Matrix(View(projecting.projected(source, self._vectors, known, places)), (new._axes[0], Axis()))
+        rows, columns = new._view.present
+        fitted = self._present[1]
+        if fitted is not None and columns is not None:
+            places = fitted.coverage.ranks(columns.coverage.ids())
+        else:
+            columns, places = None, operands.columns_among(new, self._matrix)
+            places = places if fitted is None else fitted.coverage.ranks(places)
+        source = shuffle.by_rows(gaps.closed(new._view, rows, columns))
+        scores = View(projecting.projected(source, self._vectors, self._known, places))
+        result = Matrix(gaps.opened(scores, rows, None), (self._axis(new._axes[0]), Axis()))
         return result.to_numpy()[0] if is_vector else result.to_numpy() if is_array else result

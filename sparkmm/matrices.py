@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparkmm import request, text, views
-from sparkmm.engine import algebra, limits, products
+from sparkmm.engine import algebra, gaps, products
 from sparkmm.engine.source import View
 from sparkmm.errors import DataError
 
@@ -26,9 +26,11 @@ class Axis:
 
     labels: NDArray[Any] | None = None
     inferred: bool = False  # the size is the highest index seen, so it may stretch
-    unordered: object = None  # set when positions are arbitrary; axes that share it share their order
+    unordered: object = None  # set when the order is not known to be the user's: see `order.RowOrder`
     counted: bool = False  # a pandas index of 0, 1, 2...: it shows no labels, but matches integer ones
     base: int | None = None  # of LIBSVM indices: 0 where that is certain, 1 where it is a guess
+    id_column: str | None = None  # the table's column that the ids or labels came from
+    hides_gaps: bool = False  # a zero would pass for a result here, so a table of it lists only the ids in use
 
 
 class MatrixLike:
@@ -77,7 +79,10 @@ class MatrixLike:
         """A dense table, with the labels as its index and columns."""
         import pandas
 
-        return pandas.DataFrame(self.to_numpy(), self.row_labels, self.column_labels, copy=False)
+        from sparkmm import observations
+
+        shown = observations.as_table(self)
+        return pandas.DataFrame(shown.to_numpy(), shown.row_labels, shown.column_labels, copy=False)
 
     def to_dataframe(self) -> DataFrame:
         """A lazy Spark DataFrame: ``(index, values)`` if dense, ``(row, column, value)`` if sparse."""
@@ -96,7 +101,7 @@ class MatrixLike:
         """Each row's ``k`` largest entries, as a lazy Spark DataFrame of ``(row, column, value, rank)``.
 
         A distributed matrix is never formed whole: each block is computed, cut down and dropped.
-        Ties go to the earlier column, and a sparse matrix's zeros are not candidates.
+        Ties go to the earlier column, and neither a sparse matrix's zeros nor the gaps between ids are candidates.
 
         Parameters
         ----------
@@ -108,22 +113,23 @@ class MatrixLike:
         return exports.to_dataframe(self._largest(k, diagonal), ranked=True)
 
     def _largest(self, k: int, diagonal: bool) -> Matrix:
-        from sparkmm import operands
+        from sparkmm import observations, operands
 
         k = request.whole_number("k", k)
-        rows, columns = self.row_labels, self.column_labels
+        present = self._view.present
         own = None
-        if not diagonal and (rows is not None or columns is not None):
-            limits.require_room(8.0 * max(self.shape), "Matching rows to columns", "Read it with relabel=True.")
-            named = [np.arange(n) if x is None else x for x, n in zip((rows, columns), self.shape, strict=True)]
-            own = operands.find_labels(*named)
-        return Matrix(View(algebra.largest(self._view, k, diagonal, own)), self._axes)
+        if not diagonal and (any(present) or any(axis.labels is not None for axis in self._axes)):
+            own = operands.own_columns(observations.listed(self))
+        best = View(algebra.largest(gaps.observed(self._view), k, diagonal, own))
+        return Matrix(gaps.opened(best, *present), self._axes)
 
     def write(self, path: str | os.PathLike[str], *, format: str | None = None, overwrite: bool = False) -> None:
         """Write the matrix, whole or not at all. The format follows the path's ending unless given."""
+        from sparkmm import observations
         from sparkmm.io import writing
 
-        writing.write(self, os.fspath(path), format, overwrite)
+        shown = observations.for_format(self, writing.format_of(os.fspath(path), format)[0])
+        writing.write(shown, os.fspath(path), format, overwrite)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
         if copy is False:
@@ -148,7 +154,8 @@ class MatrixLike:
         left = self.T if transposed else Matrix(self._view, self._axes)
         both = operands.match(left, right.T if transposed and not is_vector else right)
         unchanged = both.a == left._view.T
-        result = Matrix(self._times(both.b, transposed) if unchanged else products.product(both.a, both.b), both.axes)
+        value = self._times(both.b, transposed) if unchanged else products.product(both.a, both.b)
+        result = Matrix(gaps.opened(value, *both.present), both.axes)
         if is_vector and is_array:
             return result.to_numpy()[:, 0]
         result = result.T if transposed else result

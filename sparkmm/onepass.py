@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from sparkmm import outcomes, text
-from sparkmm.engine import fetch, limits, selecting, shuffle, sketching
+from sparkmm.engine import fetch, first_read, limits, products, selecting, shuffle, sketching
 from sparkmm.engine.local import Local
 from sparkmm.engine.source import Source, View
 from sparkmm.errors import TooLargeError
@@ -20,13 +20,14 @@ from sparkmm.maths.bounds import Spread
 from sparkmm.maths.sampling import Draws
 from sparkmm.maths.sketches import Projection
 from sparkmm.outcomes import Accuracy, Exact, Outcome, Sample
-from sparkmm.request import Request
+from sparkmm.request import ONE_PASS, Request
 
 # Under rtol the size must be chosen before the product's norm is known. It allows for a norm this many
 # times under ‖A‖‖B‖, as far as a task can hold the sample.
 _ALLOWANCE = 3
 _FIRST_BYTES = 2**27
 _MOST_SELECTED = 2**24
+_MOST_EARLY_NORMALS = 2**16  # for each row of an RDD whose size is not yet known
 _MOST_NORMALS = 2**23  # a Gaussian sketch that is longer than its matrix may draw this many numbers
 
 
@@ -45,7 +46,8 @@ def _bytes(a: Source, b: Source, request: Request, size: int) -> float:
     return max(sketching.size_of(x, Projection(request.method, size, 0, repetitions(request))) for x in (a, b))
 
 
-def first_size(a: View, b: View, request: Request) -> int:
+def _wanted_size(request: Request) -> int:
+    """The size that the request calls for, whatever the data."""
     spread, times = _spread(request.method), repetitions(request)
     if request.samples is not None:
         return request.samples
@@ -56,19 +58,37 @@ def first_size(a: View, b: View, request: Request) -> int:
     if request.method == "gaussian":
         per_row = sketches.gaussian_bound(1.0, 1.0, 1024, request.delta / times) * math.sqrt(1024)
         return min(size, bounds.squared_ratio(per_row, request.rtol / _ALLOWANCE))
-    if request.method == "countsketch":
+    return size if request.method == "countsketch" else max(bounds.PROBE_DRAWS, min(size, 2**20 // times))
+
+
+def first_size(a: View, b: View, request: Request) -> int:
+    size = _wanted_size(request)
+    if request.rtol is None or request.method != "select":
         return size
-    size = max(1, min(size, 2**20 // times))
     while (
         size > 1024 and not (a.transposed or b.transposed) and _bytes(a.source, b.source, request, size) > _FIRST_BYTES
     ):
         size = int(0.9 * size)
-    return max(size, bounds.PROBE_DRAWS)
+    return size
+
+
+def early_work(request: Request) -> first_read.Work | None:
+    """The first attempt at a Gram matrix, as work for the read that finds an RDD's shape."""
+    if request.method not in ONE_PASS:
+        return None
+    size, times, room = _wanted_size(request), repetitions(request), limits.summary_bytes(near=False)
+    if request.method == "select":
+        most_bytes = room if request.rtol is None else min(room, _FIRST_BYTES)
+        return first_read.Selecting(size * times, request.seed, most_bytes) if size * times <= _MOST_SELECTED else None
+    # Under rtol, so long a sketch will probably give way to the exact product, and it is slow to make.
+    most_rows = _MOST_EARLY_NORMALS if request.method == "gaussian" and request.rtol else sketches.MOST_ROWS
+    projection = Projection(request.method, size, request.seed, times)
+    return first_read.Sketching(projection, 0, room) if projection.rows <= most_rows else None
 
 
 def reason_to_stop(a: Source, b: Source, request: Request, size: int) -> str | None:
     """Only ``rtol`` can be met another way. A size that was asked for is used or refused."""
-    rows, count = size * repetitions(request), max(a.count, b.count)
+    rows, count = size * repetitions(request), products.term_count(View(a), View(b))
     too_many = {
         "select": rows > _MOST_SELECTED,
         "countsketch": rows > sketches.MOST_ROWS,

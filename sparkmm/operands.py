@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from sparkmm import text
-from sparkmm.engine import fetch, limits, products, renumbering
+from sparkmm import observations, opening, order, text
+from sparkmm.engine import fetch, gaps, limits, products, renumbering
 from sparkmm.engine.source import View, remember
 from sparkmm.errors import DataError
-from sparkmm.inputs import matrix
 from sparkmm.maths.blocks import Ints
+from sparkmm.maths.coverage import Present
 from sparkmm.matrices import Axis, Matrix
 
 
@@ -24,29 +24,34 @@ class Operands:
     a: View
     b: View
     axes: tuple[Axis, Axis]  # the result's
+    present: tuple[Present | None, Present | None]  # the ids of the result's rows and columns, whose gaps are closed
 
 
-def as_matrices(A: Any, B: Any) -> tuple[Matrix, Matrix]:
-    """One object given twice becomes one matrix, whose norms and rows are then found once."""
-    right = matrix(B)
+def as_matrices(A: Any, B: Any) -> tuple[Matrix, Matrix, int]:
+    """Also the most passes that making either took.
+
+    One object given twice becomes one matrix, whose norms and rows are then found once.
+    """
+    right, right_passes = opening.opened(B)
     if A is B:
-        return right, right
+        return right, right, right_passes
     if isinstance(A, np.ndarray) and isinstance(B, np.ndarray) and A.T.__array_interface__ == B.__array_interface__:
-        return right.T, right
-    return matrix(A), right
+        return right.T, right, right_passes
+    left, left_passes = opening.opened(A)
+    return left, right, max(left_passes, right_passes)
 
 
 def match(A: Matrix, B: Matrix) -> Operands:
     if A._view == B._view:
         A = B = _squared_up(A)
+    present = A._view.present[0], B._view.present[1]
     if B._view != A._view.T:
         if any(axis.base == 0 for axis in (*A._axes, *B._axes)):
             A, B = (_from_zero(_from_zero(M).T).T for M in (A, B))
-        check_order(A._axes[1].unordered, B._axes[0].unordered)
         A, B = _by_label(A, B)
         _check_sizes(A, B)
-    a, b = A._view.T, B._view
-    return Operands(products.by_terms(a, b), products.by_terms(b, a), (A._axes[0], B._axes[1]))
+    a, b = (gaps.closed(view, None, view.present[1]) for view in (A._view.T, B._view))
+    return Operands(products.by_terms(a, b), products.by_terms(b, a), (A._axes[0], B._axes[1]), present)
 
 
 def _squared_up(A: Matrix) -> Matrix:
@@ -86,16 +91,30 @@ def find_labels(wanted: Any, among: Any) -> Ints:
     return index.get_indexer(wanted).astype(np.int64)
 
 
+def own_columns(A: Matrix) -> Ints:
+    """For each row, the column that has its label or position, or -1."""
+    limits.require_room(8.0 * max(A.shape), "Matching rows to columns", "Read it with relabel=True.")
+    rows, columns = (np.arange(n) if x.labels is None else x.labels for x, n in zip(A._axes, A.shape, strict=True))
+    return np.arange(len(rows)) if np.array_equal(rows, columns) else find_labels(rows, columns)
+
+
+def _has_whole_labels(axis: Axis) -> bool:
+    return axis.labels is not None and axis.labels.dtype != object
+
+
 def _spelt_out(axis: Axis, size: int, other: Axis) -> Axis:
     """Ids that are positions become labels, when the other operand's labels are integers."""
     are_ids = axis.labels is None and (axis.counted or axis.inferred)
-    if not are_ids or other.labels is None or other.labels.dtype == object:
+    if not are_ids or not _has_whole_labels(other):
         return axis
     limits.require_room(32.0 * size, "Matching ids to labels", "Read both operands with relabel=True (--relabel).")
     return dataclasses.replace(axis, labels=np.arange(size))
 
 
 def _by_label(A: Matrix, B: Matrix) -> tuple[Matrix, Matrix]:
+    """The operands with their terms in the same order. Terms that have no labels to go by are paired as they stand."""
+    A = observations.listed(A, rows=False, columns=_has_whole_labels(B._axes[0])) if A._view.present[1] else A
+    B = observations.listed(B, rows=_has_whole_labels(A._axes[1]), columns=False) if B._view.present[0] else B
     left, right = _spelt_out(A._axes[1], A.shape[1], B._axes[0]), _spelt_out(B._axes[0], B.shape[0], A._axes[1])
     if left.labels is None or right.labels is None:
         labelled, plain = (right, left) if left.labels is None else (left, right)
@@ -104,8 +123,11 @@ def _by_label(A: Matrix, B: Matrix) -> tuple[Matrix, Matrix]:
                 f"One operand's terms have labels ({text.listing(labelled.labels[:3].tolist())}), and the other's "
                 "are ids taken as positions. Read both with relabel=True (--relabel)."
             )
+        order.check_pairing(left.unordered, right.unordered)
         return A, B
     if np.array_equal(left.labels, right.labels):
+        if (left.unordered or right.unordered) and len(set(left.labels.tolist())) < len(left.labels):
+            order.check_pairing(left.unordered, right.unordered)
         return A, B
     in_right, in_left = find_labels(left.labels, right.labels), find_labels(right.labels, left.labels)
     if len(in_left) and len(in_right) and not np.any(in_left >= 0):
@@ -127,16 +149,6 @@ def _by_label(A: Matrix, B: Matrix) -> tuple[Matrix, Matrix]:
 def _moved(view: View, onto: View, targets: Ints) -> View:
     key = "renumbered", view.transposed, onto.transposed
     return remember(view.source.kept(onto.source), key, lambda: renumbering.rows_moved(view, targets, onto.shape[0]))
-
-
-def check_order(left: object, right: object) -> None:
-    """Takes two axes' ``unordered``."""
-    if (left or right) and left != right:
-        raise DataError(
-            "One operand is a DataFrame with no id column and no set row order (it was shuffled, joined or read "
-            "from several files), so its rows cannot be paired with the other's. Name an id column with "
-            "matrix(df, row=...), or sort it with orderBy."
-        )
 
 
 def _check_sizes(A: Matrix, B: Matrix) -> None:

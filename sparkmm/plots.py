@@ -39,7 +39,7 @@ def _indexes(A: Any, B: Any) -> tuple[Any, Any, dict[str, WeightIndex]]:
     if B is None:
         B = matrix(A)
         A = B.T
-    A, B = operands.as_matrices(A, B)
+    A, B, _ = operands.as_matrices(A, B)
     both = operands.match(A, B)
     found = {"hybrid": terms.hybrid(both.a, both.b).index, "dkm": terms.optimal(both.a, both.b).index}
     if not found["dkm"].total:

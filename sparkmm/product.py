@@ -6,11 +6,10 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NoReturn
 
-from sparkmm import estimator, onepass, operands, planning, request
-from sparkmm.engine import jobs, products
+from sparkmm import estimator, onepass, opening, operands, order, planning, request
+from sparkmm.engine import gaps, jobs, products
 from sparkmm.engine.source import View
 from sparkmm.errors import DataError, UsageError
-from sparkmm.inputs import matrix
 from sparkmm.maths.streams import Rng
 from sparkmm.outcomes import Accuracy, Exact, Outcome
 from sparkmm.planning import Plan
@@ -101,8 +100,8 @@ def gram(
            [14., 20.]])
     """
     asked = request.of_call(locals())
-    A = matrix(A)
-    return _run(A.T, A, asked)
+    A, opening_passes = opening.opened(A, lambda: onepass.early_work(asked))
+    return _run(A.T, A, asked, opening_passes)
 
 
 def plan(A: Any, B: Any, **options: Any) -> Plan:
@@ -118,7 +117,7 @@ def plan(A: Any, B: Any, **options: Any) -> Plan:
     'exact'
     """
     asked = request.parse(**options)
-    both = _operands(A, B, asked)
+    both, _ = _operands(A, B, asked)
     return planning.describe(both.a, both.b, asked)
 
 
@@ -127,21 +126,26 @@ def _is_sketched(A: Any, B: Any) -> tuple[bool, bool]:
     return isinstance(A, Sketch) and A._view.transposed, isinstance(B, Sketch) and not B._view.transposed
 
 
-def _operands(A: Any, B: Any, asked: Request) -> operands.Operands:
+def _operands(A: Any, B: Any, asked: Request) -> tuple[operands.Operands, int]:
+    """Also the passes that it took to make them."""
     if any(_is_sketched(A, B)):
         raise UsageError(
             "A sketch's rows are random combinations, which pair only with those of another sketch, as in "
             "multiply(S1.T, S2). That needs no plan. To use a sketch as a plain matrix, pass its to_numpy()."
         )
-    both = operands.match(*operands.as_matrices(A, B))
+    left, right, opening_passes = operands.as_matrices(A, B)
+    both = operands.match(left, right)
     asked.require_terms(max(both.a.shape[0], both.b.shape[0]))
-    return both
+    if asked.family == "uniform":  # which would draw from the gaps between ids too
+        a, b = gaps.without_absent_terms(both.a, both.b)
+        both = dataclasses.replace(both, a=a, b=b)
+    return both, opening_passes
 
 
-def _run(A: Any, B: Any, asked: Request) -> Product:
+def _run(A: Any, B: Any, asked: Request, opening_passes: int = 0) -> Product:
     if all(_is_sketched(A, B)):
         return _of_sketches(A, B, asked)
-    both = _operands(A, B, asked)
+    both, more_passes = _operands(A, B, asked)
     a, b = both.a, both.b
 
     def truth() -> View:
@@ -149,7 +153,8 @@ def _run(A: Any, B: Any, asked: Request) -> Product:
 
     with jobs.counting_reads() as reads:
         outcome = completed(estimate(a, b, asked), a, b, truth)
-    return Product(outcome, truth, both.axes, asked, passes(outcome, max(map(reads.of, (a.source, b.source))), a, b))
+    made = passes(outcome, opening_passes + more_passes, max(map(reads.of, (a.source, b.source))), a, b)
+    return Product(outcome, truth, both.axes, asked, made, both.present)
 
 
 def estimate(a: View, b: View, asked: Request) -> Outcome | Exact:
@@ -164,20 +169,22 @@ def estimate(a: View, b: View, asked: Request) -> Outcome | Exact:
 def completed(found: Outcome | Exact, a: View, b: View, truth: Callable[[], View]) -> Outcome:
     if isinstance(found, Outcome):
         return found
-    return Outcome(truth(), lambda: (a, b), Accuracy, found.method, found.reason, max(a.shape[0], b.shape[0]))
+    return Outcome(truth(), lambda: (a, b), Accuracy, found.method, found.reason, products.term_count(a, b))
 
 
-def passes(outcome: Outcome, reads: int, a: View, b: View) -> int:
-    """A distributed result reads the operand that it is cut from when it is used."""
-    if outcome.method == "exact" or outcome.method in request.ONE_PASS:
-        return max(reads, 1)
-    return reads + (not outcome.value.source.near and (a.transposed or b.transposed or not reads))
+def passes(outcome: Outcome, opening_passes: int, reads: int, a: View, b: View) -> int:
+    """A distributed result reads the operand that it is cut from when it is used, and that is counted too."""
+    if outcome.method in request.ONE_PASS:  # whose pass may have been the one that opened the operand
+        return max(opening_passes + reads, 1)
+    if outcome.method == "exact":
+        return opening_passes + max(reads, 1)
+    return opening_passes + reads + (not outcome.value.source.near and (a.transposed or b.transposed or not reads))
 
 
 def _of_sketches(A: Sketch, B: Sketch, asked: Request) -> Product:
     left, right = A._contents, B._contents
     left.require_like(right, "multiply")
-    operands.check_order(left.unordered, right.unordered)
+    order.check_pairing(left.unordered, right.unordered)
     given = asked.eps, asked.samples, asked.family, asked.repetitions, asked.explicit_rtol
     if given != (None, None, "optimal", 1, False) or asked.method not in ("auto", A.kind):
         raise UsageError("The sketches' size has settled the method and the accuracy, so only delta can be given.")

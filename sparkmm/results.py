@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
 from sparkmm import text, views
-from sparkmm.engine import algebra, fetch, normpass, products
+from sparkmm.engine import algebra, fetch, gaps, normpass, products
 from sparkmm.engine.source import View
 from sparkmm.maths.boosting import Selection
+from sparkmm.maths.coverage import Present
 from sparkmm.matrices import Axis, Matrix, MatrixLike
+from sparkmm.observations import Observations
 from sparkmm.outcomes import Outcome
 from sparkmm.request import Request
 
@@ -42,6 +45,7 @@ class Product(MatrixLike):
     _truth: Callable[[], View]
     _request: Request
     _passes: int
+    _observations: Observations | None
 
     def __init__(
         self,
@@ -50,9 +54,13 @@ class Product(MatrixLike):
         axes: tuple[Axis, Axis],
         request: Request,
         passes: int,
+        present: tuple[Present | None, Present | None] = (None, None),
+        observations: Observations | None = None,
     ) -> None:
+        """``outcome`` and ``truth`` have only the rows and columns that are ``present``."""
         vars(self).update(
-            _view=outcome.shown or outcome.value,
+            _view=gaps.opened(outcome.shown or outcome.value, *present),
+            _observations=observations,
             _axes=axes,
             _outcome=outcome,
             _truth=truth,
@@ -82,12 +90,17 @@ class Product(MatrixLike):
         return self._outcome.samples
 
     @property
+    def observations(self) -> int | None:
+        """How many rows a covariance, correlation or cosine similarity is over. None for a plain product."""
+        return None if self._observations is None else self._observations.count
+
+    @property
     def repetitions(self) -> int:
         return self._outcome.repetitions
 
     @property
     def passes(self) -> int:
-        """How often the call went to an operand's data, whether for all its rows or a few."""
+        """How often the call went to an operand's data, whether for all its rows, a few, or their ids."""
         return self._passes
 
     @property
@@ -134,10 +147,21 @@ class Product(MatrixLike):
         a, b = self._outcome.factors()
         inner = max(a.shape[0], b.shape[0])
         a, b = (fetch.stretched(view, (inner, view.shape[1])) for view in (a, b))
-        return Matrix(a.T, (self._axes[0], Axis())), Matrix(b, (Axis(), self._axes[1]))
+        rows, columns = self._view.present
+        left, right = gaps.opened(a.T, rows, None), gaps.opened(b.T, columns, None).T
+        return Matrix(left, (self._axes[0], Axis())), Matrix(right, (Axis(), self._axes[1]))
+
+    def _largest(self, k: int, diagonal: bool) -> Matrix:
+        if not self._outcome.measured or self.proven_bound:
+            warnings.warn(
+                "These ranks come from a sampled product, whose error bound is for the whole matrix and says nothing "
+                "of one row. Entries may be out of order or missing. For true ranks, use the method 'exact'.",
+                stacklevel=3,
+            )
+        return super()._largest(k, diagonal)
 
     def _times(self, right: View, transposed: bool) -> View:
-        if self._view.source.near or self._outcome.shown is not None:
+        if self._view.source.near or self._outcome.shown is not None or any(self._view.present):
             return super()._times(right, transposed)
         a, b = self._outcome.factors()[:: -1 if transposed else 1]  # C·(R·x) never forms the product
         return products.product(a, products.product(b.T, right))
@@ -160,4 +184,5 @@ class Product(MatrixLike):
         how = self.method if self.method == "exact" else f"{self.method}, {text.count(self.samples, 'sample')}"
         if self.method != "exact" and self._outcome.measured:
             how += f", error under {text.percent(self.relative_error_bound)}"
+        how += "" if self._observations is None else f", {self._observations}"
         return f"<Product {text.shape(self.shape)}: {how}>"

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sparkmm import request, text
+from sparkmm import opening, request, text
 from sparkmm.engine import limits, selecting
 from sparkmm.errors import DataError, UsageError
 from sparkmm.inputs import matrix
@@ -74,7 +73,7 @@ def select(rdd: Any, size: int, *, weight: Callable[[Any], Any] | None = None, r
     ['spark', 'spark', 'spark']
     """
     size, seed = request.whole_number("size", size, sampling.MOST_DRAWS), streams.seed_from(rng)
-    is_rdd = "pyspark" in sys.modules and isinstance(rdd, sys.modules["pyspark"].RDD)
+    is_rdd = opening.is_rdd(rdd)
     if not callable(weight) and (is_rdd or weight is not None):
         raise UsageError(f"weight must be a function from an item to its weight, not {weight!r}.")
     limits.require_room(200.0 * size, f"A sample of {size:,} items", "Ask for fewer.")

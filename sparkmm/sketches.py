@@ -12,14 +12,13 @@ from typing import Any, NoReturn
 import numpy as np
 from scipy import sparse
 
-from sparkmm import operands, request, text
-from sparkmm.engine import shuffle, sketching
+from sparkmm import opening, operands, request, text
+from sparkmm.engine import first_read, limits, shuffle, sketching
 from sparkmm.engine.local import Local
 from sparkmm.engine.source import View
 from sparkmm.errors import DataError, UsageError
-from sparkmm.inputs import matrix
 from sparkmm.maths import blocks, kernels, sketches, streams
-from sparkmm.maths.blocks import Block, Data
+from sparkmm.maths.blocks import Block, Data, Ints
 from sparkmm.maths.sketches import Projection
 from sparkmm.maths.streams import Rng
 from sparkmm.matrices import Axis, Matrix
@@ -86,14 +85,23 @@ def _same_columns(*both: Contents) -> tuple[Axis, list[Data]]:
     return Axis(labels, inferred), values
 
 
-def unsketched(A: Any, what: str) -> Matrix:
-    """`matrix`, for a result that would be taken for that of the data, and be wrong for it."""
+def _ids_of(labels: Any) -> Ints:
+    """The id that each labelled row is sketched under. Rows that share a label stay apart, under different ids."""
+    import pandas
+
+    ids = sketches.text_ids(labels) if labels.dtype == object else labels
+    earlier = pandas.Series(ids).groupby(ids).cumcount().to_numpy()
+    return np.where(earlier == 0, ids, streams.hashed(0, ids, earlier).view(np.int64))
+
+
+def unsketched(A: Any, what: str) -> tuple[Matrix, int]:
+    """`opening.opened`, for a result that would be taken for that of the data, and be wrong for it."""
     if isinstance(A, Sketch):
         raise UsageError(
             f"A sketch's rows are random combinations, so its {what} is not that of the data. gram(S) estimates the "
             "data's Gram matrix, with error bars. To use a sketch as a plain matrix, pass its to_numpy()."
         )
-    return matrix(A)
+    return opening.opened(A)
 
 
 class Sketch(Matrix):
@@ -216,12 +224,12 @@ def sketch(A: Any, size: int, *, kind: str = "countsketch", offset: int | None =
     size = request.whole_number("size", size, sketches.MOST_ROWS)
     projection = Projection(request.one_of("kind", kind, sketches.KINDS), size, streams.seed_from(rng))
     start = 0 if offset is None else request.whole_number("offset", offset, 2**62, least=0)
-    A = matrix(A)
+    A, _ = opening.opened(A, lambda: first_read.Sketching(projection, start, limits.summary_bytes(near=False)))
     rows, columns = A._axes
     if offset and rows.labels is not None:
         raise UsageError("These rows are known by their labels, so they take no offset.")
     by_text = rows.labels is not None and rows.labels.dtype == object
-    keys = sketches.text_ids(rows.labels) if by_text else rows.labels
+    keys = None if rows.labels is None else _ids_of(rows.labels)
     found = sketching.sketch(shuffle.by_rows(A._view), projection, start, keys)
     pieces = ((int(found.low), int(found.high), found.norm),) if found.norm else ()
     unplaced = offset is None and rows.labels is None and not rows.inferred

@@ -9,15 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from sparkmm import planning, product, request, text
-from sparkmm.engine import centring, costs, folding, jobs, products, shuffle, transformed
+from sparkmm import observations, planning, product, request, text
+from sparkmm.engine import algebra, centring, costs, folding, gaps, jobs, normpass, products, shuffle, transformed
 from sparkmm.engine.centring import Centred
+from sparkmm.engine.local import Local
 from sparkmm.engine.source import Source, View, packing_of, remember
 from sparkmm.errors import DataError
 from sparkmm.maths import blocks
 from sparkmm.maths.blocks import Block, Floats
 from sparkmm.maths.moments import Centring
 from sparkmm.maths.streams import Rng
+from sparkmm.observations import Observations
 from sparkmm.outcomes import Exact, Outcome
 from sparkmm.planning import Plan
 from sparkmm.request import Probabilities, Repetitions, Request
@@ -41,8 +43,9 @@ def covariance(
     """The covariance of A's columns, as ``numpy.cov(A, rowvar=False, ddof=ddof)``.
 
     The options are those of `multiply`, and the accuracy is that of the matrix returned. The means and the
-    variances on the diagonal are always exact, from one more pass that the `Matrix` keeps. A missing row
-    counts as zeros. A sparse matrix is never made dense, though the result is.
+    variances on the diagonal are always exact, from one more pass that the `Matrix` keeps. A grid's
+    observations are the rows that it has, whatever their ids. In a matrix of entries, or under a declared shape,
+    a missing row counts as zeros. A sparse matrix is never made dense, though the result is.
 
     Examples
     --------
@@ -115,17 +118,21 @@ class Statistic:
     """One of the three, as the Gram matrix of transformed rows."""
 
     def __init__(self, name: str, A: Any, asked: Request, ddof: int = 1) -> None:
-        A = unsketched(A, name)
-        count = A.shape[0]
+        A, self._opening_passes = unsketched(A, name)
+        self._observations = Observations.of(A)
+        count, rows = self._observations.count, A._view.present[0]
         ddof = request.whole_number("ddof", ddof, least=0)
         if name != "cosine" and count <= ddof:
             raise DataError(f"The {name} needs at least {text.count(ddof + 1, 'row')}, and the matrix has {count}.")
+        if rows is not None and asked.given is not None and len(asked.given) == rows.size:  # one for each id
+            asked = dataclasses.replace(asked, given=asked.given[rows.coverage.ids()])
         asked.require_terms(count)
+        self._view = gaps.observed(A._view)
         self._name, self._matrix, self._asked, self._ddof = name, A, asked, ddof
         self._centred: Centred | None = None
 
     def _prepare(self) -> tuple[View, Request]:
-        view, asked = self._matrix._view, self._asked
+        view, asked = self._view, self._asked
         if self._name == "cosine":
             return centring.unit_columns(products.by_terms(view, view)), asked
         source = shuffle.by_rows(view)
@@ -160,16 +167,17 @@ class Statistic:
         return dataclasses.replace(found, reason=verdict.reason)
 
     def run(self) -> Product:
-        A, view = self._matrix, self._matrix._view
+        A, view = self._matrix, self._view
         with jobs.counting_reads() as reads:
             rows, asked = self._prepare()
             found = self._sparse_is_quicker(rows, asked) or product.estimate(rows, rows, asked)
             outcome = product.completed(found, rows, rows, lambda: self._exact(rows))
             if isinstance(found, Exact):
-                outcome = dataclasses.replace(outcome, samples=A.shape[0])
-            outcome = self._finished(outcome)
-        passes = product.passes(outcome, reads.of(view.source), rows, rows)
-        return Product(outcome, lambda: self._exact(rows), (A._axes[1], A._axes[1]), asked, passes)
+                outcome = dataclasses.replace(outcome, samples=view.shape[0])
+            outcome = self._finished(outcome, is_exact=isinstance(found, Exact))
+        passes = product.passes(outcome, self._opening_passes, reads.of(view.source), rows, rows)
+        axes, present = (A._axes[1], A._axes[1]), (A._view.present[1], A._view.present[1])
+        return Product(outcome, lambda: self._exact(rows), axes, asked, passes, present, self._observations)
 
     def _exact(self, rows: View) -> View:
         centred = self._centred
@@ -178,10 +186,10 @@ class Statistic:
         less = centred.centring.excess
         return _changed(products.product(View(centred.cheap), View(centred.cheap)), _less_outer, less, dense=True)
 
-    def _finished(self, outcome: Outcome) -> Outcome:
+    def _finished(self, outcome: Outcome, is_exact: bool) -> Outcome:
         """Put in what is known exactly: the diagonal and the range. That can only bring an estimate closer."""
         if self._centred is None:
-            value = _changed(outcome.value, _as_cosines)
+            value = _changed(outcome.value, _as_cosines) if is_exact else self._sampled_cosines(outcome.value)
             return dataclasses.replace(outcome, value=value, shown=value)
         known, value = self._centred.centring, outcome.value
         if value.source.stored < value.source.count:
@@ -191,7 +199,8 @@ class Statistic:
             return dataclasses.replace(outcome, value=value, shown=value)
         value = shown = _changed(value, _as_cosines, known.spread > 0)
         if not known.spread.all():
-            constant, labels = np.flatnonzero(known.spread == 0), self._matrix.column_labels
+            constant = np.flatnonzero(known.spread == 0)
+            labels = observations.listed(self._matrix, rows=False).column_labels
             shown = _changed(value, _with_nan, constant)
             shown.source.undefined = (
                 "This correlation has NaN for the constant columns "
@@ -199,6 +208,17 @@ class Statistic:
                 "operand. Drop those columns and compute it again."
             )
         return dataclasses.replace(outcome, value=value, shown=shown)
+
+    def _sampled_cosines(self, value: View) -> View:
+        """The diagonal is 1 for every column that is not all zeros, also where no sampled row met it."""
+        lengths = folding.gather(normpass.term_norms(products.by_terms(self._view, self._view).T))
+        live, (count, width) = lengths.index[lengths.data[:, 0] > 0], value.shape
+        if value.source.is_sparse:
+            less_ones = Local(blocks.from_entries(live, live, np.full(len(live), -1.0), width), count, near=True)
+            return View(algebra.difference(_changed(value, _off_diagonal_cosines), View(less_ones)))
+        if value.source.stored < count:
+            value = View(transformed.filled(value.source, np.zeros(width)))
+        return _changed(value, _as_cosines, np.isin(np.arange(count), live))
 
 
 def _changed(symmetric: View, change: Callable[..., Block], *shared: Any, dense: bool = False) -> View:
@@ -233,7 +253,7 @@ def _with_variances(block: Block, known: Centring) -> Block:
 
 
 def _as_cosines(block: Block, live: Any = None) -> Block:
-    """Without ``live``, a zero on the diagonal is that of a column of zeros, or of one that no sample met."""
+    """Without ``live``, a zero on the diagonal is taken for that of a column of zeros."""
     data = block.data
     if block.is_sparse:
         rows, columns, values = blocks.entries(block)
@@ -242,6 +262,12 @@ def _as_cosines(block: Block, live: Any = None) -> Block:
     diagonal = np.arange(len(block)), block.index
     np.clip(data, -1, 1, out=data)
     data[diagonal] = data[diagonal] != 0 if live is None else live[block.index]
+    return block
+
+
+def _off_diagonal_cosines(block: Block) -> Block:
+    rows, columns, values = blocks.entries(block)
+    block.data.data[:] = np.where(rows == columns, 0.0, np.clip(values, -1, 1))
     return block
 
 

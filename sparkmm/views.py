@@ -53,6 +53,9 @@ def _names(labels: Any, count: int, most: int) -> list[str]:
 
 
 def _corner(A: MatrixLike) -> str:
+    from sparkmm import observations
+
+    A = observations.listed(A) if A._view.source.near else A  # the first ids may all be gaps
     source, transposed = A._view.source, A._view.transposed
     if not source.direct:
         first = {
@@ -80,9 +83,14 @@ def _because(reason: str) -> str | None:
     return None if reason == ASKED_FOR else reason
 
 
+def _used(observations: object) -> str | None:
+    return None if observations is None else str(observations)
+
+
 def product(P: Product) -> str:
     did = [P.method, text.count(P.samples, "term"), text.count(P.passes, "pass", "passes")]
-    facts = {"method": ", ".join(did), "because": _because(P.reason), "error": "none beyond rounding"}
+    facts = {"method": ", ".join(did), "because": _because(P.reason), "used": _used(P._observations)}
+    facts["error"] = "none beyond rounding"
     if not P._outcome.measured:
         facts["error"] = "not yet measured: reading error_bound takes a pass"
     elif P.proven_bound:
@@ -100,6 +108,7 @@ def svd(found: SVD, shares: Any = None) -> str:
     facts = {
         "method": f"{found.method}, {text.count(found.passes, 'pass', 'passes')}",
         "because": _because(found.reason),
+        "used": _used(found._observations),
         "residual": f"{text.percent(found.relative_residual)} of the matrix" if known else "reading it takes a pass",
         "bound": found._verdict(),
         "explains": None if shares is None else f"{text.percent(shares.sum())} of the variance",

@@ -12,7 +12,7 @@ import sparkmm
 from sparkmm import request, text
 from sparkmm.cli import operands, products
 from sparkmm.cli.report import Report
-from sparkmm.engine import folding, session, shipping, skew
+from sparkmm.engine import folding, gaps, session, shipping, skew
 from sparkmm.errors import DataError, UsageError
 from sparkmm.sketches import Sketch
 
@@ -98,7 +98,8 @@ def _select(given: Namespace, report: Report) -> None:
 
 def _info(given: Namespace, report: Report) -> None:
     A = operands.read(given, report)
-    report.contents(A, folding.census(A._view.source).entries, skew.of_rows(A._view))
+    view = gaps.observed(A._view)
+    report.contents(A, folding.census(view.source).entries, skew.of_rows(view))
 
 
 def _prepare(given: Namespace, report: Report) -> None:

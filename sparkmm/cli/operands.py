@@ -8,6 +8,7 @@ from typing import Any
 import sparkmm
 from sparkmm.cli.arguments import READER_FLAGS
 from sparkmm.cli.report import Report
+from sparkmm.engine import jobs
 from sparkmm.matrices import Matrix
 
 
@@ -21,6 +22,7 @@ def reader_options(given: Namespace, side: str = "") -> dict[str, Any]:
 
 def read(given: Namespace, report: Report, side: str = "") -> Matrix:
     path = given.B if side == "b" else given.A
-    A = sparkmm.read(path, **reader_options(given, side))
-    report.input(path, A)
+    with jobs.counting_reads() as reads:
+        A = sparkmm.read(path, **reader_options(given, side))
+    report.input(path, A, reads.trips)
     return A.T if getattr(given, "transpose", False) else A

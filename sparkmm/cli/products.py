@@ -11,7 +11,7 @@ import sparkmm
 from sparkmm import request
 from sparkmm.cli import operands
 from sparkmm.cli.report import Report
-from sparkmm.engine import normpass
+from sparkmm.engine import gaps, normpass
 from sparkmm.errors import UsageError
 from sparkmm.matrices import Matrix
 from sparkmm.planning import Plan
@@ -57,7 +57,8 @@ def _finish(plan: Callable[[], Plan], run: Callable[[], Product], given: Namespa
         result.write(given.output, overwrite=given.overwrite)
         report.written(result, given.output)
     else:
-        normpass.frobenius(result._view.source)  # a distributed result is lazy, and the run should meet its faults
+        # A distributed result is lazy, and the run should meet its faults.
+        normpass.frobenius(gaps.observed(result._view).source)
         report.unwritten(result)
 
 

@@ -10,15 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from sparkmm import text
+from sparkmm import observations, text
+from sparkmm.engine import gaps
 from sparkmm.engine.skew import Skew
 from sparkmm.factorisations import PCA, SVD
 from sparkmm.matrices import Matrix, MatrixLike
+from sparkmm.observations import Observations
 from sparkmm.request import ASKED_FOR
 from sparkmm.results import Check, Product
 from sparkmm.selection import Sample
 
 _ROUNDING = 1e-12
+_MOST_SHOWN = 12  # rows or columns
 
 
 @dataclass
@@ -34,16 +37,23 @@ class Report:
     def __str__(self) -> str:
         return "\n".join(self.lines)
 
-    def input(self, path: str, A: Matrix) -> None:
-        self.say("read", f"{path}: {text.kind(A)} ({'; '.join(A._notes)})")
+    def input(self, path: str, A: Matrix, passes: int) -> None:
+        """``passes`` are those that opening it took."""
+        notes = [*A._notes, *([f"opened in {text.count(passes, 'pass', 'passes')}"] if passes else [])]
+        self.say("read", f"{path}: {text.kind(A)} ({'; '.join(notes)})")
         described = {
             "path": path,
             "shape": A.shape,
             "sparse": A.is_sparse,
             "dtype": A.dtype.name,
             "notes": A._notes,
+            "passes": passes,
         }
         self.facts.setdefault("inputs", []).append(described)
+
+    def used(self, rows: Observations | None) -> None:
+        if rows is not None:
+            self.say("used", str(rows), observations=rows.count, id_column=rows.id_column)
 
     def contents(self, A: Matrix, entries: float, skew: Skew) -> None:
         for name, labels in [("rows", A.row_labels), ("columns", A.column_labels)]:
@@ -51,11 +61,12 @@ class Report:
             if labels is not None:
                 self.say(name, "labelled " + text.listing(first or ()) + (", ..." if len(labels) > 5 else ""))
             self.facts[f"first_{name[:-1]}_labels"] = first
-        cells = A.shape[0] * A.shape[1]
+        rows, width = gaps.observed(A._view).shape
+        cells = rows * width
         self.say(
             "values",
             f"{int(entries):,} stored ({text.percent(entries / max(cells, 1))} of the cells), "
-            f"Frobenius norm {skew.frobenius:.6g}, {text.count(A.shape[0] - skew.nonzero_rows, 'row')} of zeros",
+            f"Frobenius norm {skew.frobenius:.6g}, {text.count(rows - skew.nonzero_rows, 'row')} of zeros",
             entries=int(entries),
             **dataclasses.asdict(skew),
         )
@@ -81,6 +92,7 @@ class Report:
         self.say("method", f"{P.method}: {', '.join(did)}{'' if exact else f', seed {P.seed}'}", **_of(P, names))
         if P.reason != ASKED_FOR:
             self.say("because", P.reason)
+        self.used(P._observations)
         errors = _of(P, ("error_estimate", "error_bound", "proven_bound", "relative_error_bound"))
         if exact:
             self.say("error", "none beyond rounding", **errors)
@@ -109,6 +121,7 @@ class Report:
         self.say("method", f"{found.method}: {', '.join(did)}", **facts)
         if found.reason != ASKED_FOR:
             self.say("because", found.reason)
+        self.used(found._observations)
         self.say("values", _first(found.s, "{:.6g}".format), singular_values=found.s.tolist())
         if isinstance(found, PCA):
             shares = found.explained_variance_ratio
@@ -131,11 +144,13 @@ class Report:
     def unwritten(self, A: MatrixLike) -> None:
         """A small result is shown, since it is not kept."""
         self.say("result", f"{text.kind(A)}; keep it with -o", output=None)
-        if max(A.shape) <= 12:
+        if max(A.shape) <= _MOST_SHOWN:
             values = A.to_numpy()
             self.facts["values"] = np.where(np.isnan(values), None, values).tolist()  # type: ignore[call-overload]
+        if max(gaps.observed(A._view).shape) <= _MOST_SHOWN:
+            A = observations.listed(A)
             labelled = A.row_labels is not None or A.column_labels is not None
-            shown = A.to_pandas().to_string() if labelled else np.array2string(values, 140, 6)
+            shown = A.to_pandas().to_string() if labelled else np.array2string(A.to_numpy(), 140, 6)
             self.lines += [" " * 10 + line for line in shown.splitlines()]
 
 

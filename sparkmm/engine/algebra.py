@@ -29,7 +29,9 @@ def _remedy(source: Source, otherwise: str) -> str:
 def to_dense(view: View) -> Data:
     source = view.source
     nbytes = float(source.count) * source.width * source.packing.dtype.itemsize
-    remedy = "Use to_scipy() to keep it sparse. " + _DISTRIBUTED if source.is_sparse else _DISTRIBUTED
+    # A product of sparse matrices can be nearly full, and is then no smaller as a sparse array.
+    fits_sparse = source.is_sparse and source.nbytes + 8.0 * view.shape[0] <= limits.driver_bytes()
+    remedy = "Use to_scipy() to keep it sparse. " + _DISTRIBUTED if fits_sparse else _DISTRIBUTED
     limits.require_room(nbytes, f"A dense {text.shape(view.shape)} array", _remedy(source, remedy))
     full = np.zeros((source.count, source.width), source.packing.dtype)
     for block in folding.each_block(source):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -134,4 +135,7 @@ def stretched(view: View, shape: tuple[int, int]) -> View:
         return [Block(block.index, kernels.widened(block.data, width))]
 
     packing = packing_of(width, source.is_sparse, source.packing.dtype)
-    return View(folding.mapped(source, widen, packing=packing, nbytes=source.nbytes, count=count), view.transposed)
+    result = folding.mapped(source, widen, packing=packing, nbytes=source.nbytes, count=count)
+    rows, columns = source.present
+    result.present = rows and replace(rows, size=count), columns and replace(columns, size=width)
+    return View(result, view.transposed)

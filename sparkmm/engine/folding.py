@@ -68,6 +68,7 @@ def fold(
     """Merge ``summarise(blocks, *shared)`` of every partition. A partial result takes about ``nbytes``."""
     if stream.near:
         return summarise(stream.read(), *shared)
+    jobs.record_trip()
     with jobs.job(what):
         each = bound(summarise, shared)
         partials = with_progress(stream, tasks_for(stream.nbytes)).mapPartitions(lambda part: [each(part)])

@@ -17,11 +17,6 @@ if TYPE_CHECKING:
     from pyspark import RDD
     from pyspark.sql import DataFrame
 
-# Steps that keep the order of their input, and inputs that have one.
-_ORDERLY = frozenset(
-    "Project Filter Sort GlobalLimit LocalLimit SubqueryAlias View Union Generate ResolvedHint "
-    "LocalRelation Range LogicalRDD LogicalRelation DataSourceV2Relation OneRowRelation".split()
-)
 _MOST_FILTERED_IN_JVM = 2**18
 
 
@@ -52,13 +47,6 @@ def select(frame: DataFrame, columns: Sequence[int]) -> DataFrame:
     return frame.selectExpr(*(f"c{column} as c{i}" for i, column in enumerate(columns)))
 
 
-def has_set_order(frame: DataFrame) -> bool:
-    """Whether two readings of ``frame``, or of frames like it, can be trusted to agree on the row order."""
-    kinds, deterministic = jvm.plan_nodes(frame)
-    # Spark reads several files largest first.
-    return deterministic and kinds <= _ORDERLY and ("Sort" in kinds or len(frame.inputFiles()) <= 1)
-
-
 class Frame(Input):
     """Batches of a frame whose columns are c0, c1, .... A fetch filters on column ``ids`` in the JVM."""
 
@@ -85,6 +73,7 @@ class Frame(Input):
 
 
 def first_row(frame: DataFrame) -> pa.RecordBatch | None:
+    jobs.record_trip()
     with jobs.job("reading the first row"):
         found = Frame(frame.limit(1), 1).rdd().collect()
     return found[0] if found else None
@@ -96,6 +85,7 @@ def pinned(frame: DataFrame) -> tuple[DataFrame, leases.Lease]:
     from pyspark.sql import functions as F
 
     lease = leases.Lease()
+    jobs.record_trip()
     with jobs.job("pinning the row order") as sc:
         marked = frame.withColumn("mark", F.monotonically_increasing_id())
         # A pin has no lineage to rebuild it from, so on a cluster it is kept twice, where Spark allows.

@@ -79,10 +79,11 @@ def explain(trace: str, what: str) -> SparkMMError:
 
 
 class Reads:
-    """How often each source has been read."""
+    """How often each source has been read, and how many ``trips`` jobs have made to data of any kind."""
 
     def __init__(self) -> None:
         self.counts: weakref.WeakKeyDictionary[Source, int] = weakref.WeakKeyDictionary()
+        self.trips = 0
 
     def of(self, source: Source) -> int:
         """A copy held the other way round stands in for its source, after the one read that made it."""
@@ -105,3 +106,9 @@ def record_read(source: Source) -> None:
     reads = _reads.get()
     if reads is not None:
         reads.counts[source] = reads.counts.get(source, 0) + 1
+
+
+def record_trip() -> None:
+    reads = _reads.get()
+    if reads is not None:
+        reads.trips += 1

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from sparkmm.engine import jobs, session
+from sparkmm.engine import jobs, ordering, session
+from sparkmm.order import RowOrder
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
@@ -26,6 +27,11 @@ def to_frame(x: Any, kind: str) -> tuple[DataFrame, tuple[int, int] | None]:
             rows = x.rows.map(lambda vector: (vector,))
             return session.session().createDataFrame(rows, StructType().add("vector", VectorUDT())), None
         return callMLlibFunc(_GETTERS[kind], x._java_matrix_wrapper._java_model), (x.numRows(), x.numCols())
+
+
+def row_order(row_matrix: Any) -> RowOrder | None:
+    with jobs.job("looking at the row order"):
+        return ordering.of_rdd(row_matrix._java_matrix_wrapper._java_model.rows())
 
 
 def from_frame(frame: DataFrame, shape: tuple[int, int], is_sparse: bool) -> Any:

@@ -17,7 +17,8 @@ from sparkmm.engine.source import Derived, Source, fewer, nothing, packing_of, t
 from sparkmm.errors import DataError, SparkError
 from sparkmm.maths import blocks
 from sparkmm.maths.blocks import Block, Ints
-from sparkmm.maths.census import Census, Coverage
+from sparkmm.maths.census import Census
+from sparkmm.maths.coverage import Coverage
 
 if TYPE_CHECKING:
     from pyspark import RDD
@@ -109,6 +110,12 @@ class Survey:
     itemsize: int = 4
 
     @staticmethod
+    def of(block: Block) -> Survey:
+        """The block's ids may be in any order, and may repeat."""
+        index, itemsize = block.index, block.data.dtype.itemsize
+        return Survey(Coverage.of(index), Census.of([block]), block.width, int(index.min()), block.is_sparse, itemsize)
+
+    @staticmethod
     def merge(surveys: list[Survey], origin: str) -> Survey:
         seen = sorted((s for s in surveys if s.width is not None), key=lambda s: s.example)
         if not seen:
@@ -140,19 +147,7 @@ def survey(stream: Input, decode: Callable[..., Iterable[Block]], *shared: Any, 
     """One pass that finds the shape, the storage and any repeated row."""
 
     def look(part: Iterator[Any], *shared: Any) -> Survey:
-        seen = [
-            Survey(
-                Coverage.of(b.index),
-                Census.of([b]),
-                b.width,
-                int(b.index[0]),
-                b.is_sparse,
-                b.data.dtype.itemsize,
-            )
-            for item in part
-            for b in filter(len, decode(item, *shared))
-        ]
-        return Survey.merge(seen, origin)
+        return Survey.merge([Survey.of(block) for item in part for block in filter(len, decode(item, *shared))], origin)
 
     return folding.fold(
         stream,

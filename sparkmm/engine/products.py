@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
-from sparkmm.engine import folding, limits, shuffle
+from sparkmm.engine import folding, gaps, limits, shuffle
 from sparkmm.engine.local import Local
 from sparkmm.engine.pairing import Pair, Pairs
 from sparkmm.engine.source import Source, View, packing_of
@@ -21,6 +21,12 @@ _PANEL_BYTES = 2**25, 2**28
 
 def is_sparse(a: View, b: View) -> bool:
     return a.source.is_sparse and b.source.is_sparse
+
+
+def term_count(a: View, b: View) -> int:
+    """How many terms the product has: the inner dimension, less the gaps between a grid's ids."""
+    counts = [view.present[0].count for view in (a, b) if view.present[0] is not None]
+    return min(counts, default=max(a.shape[0], b.shape[0]))
 
 
 def entries(view: View) -> float:
@@ -63,10 +69,12 @@ def summable(a: View, b: View, copies: int = 1) -> bool:
 def by_terms(view: View, other: View) -> View:
     """An in-memory operand can be held either way for the price of a copy. Take the better way."""
     source = view.source
-    if view.transposed and isinstance(source, Local):
+    if view.transposed and isinstance(source, Local) and view.present[1] is None:
         small = source.near and (other.source.near or not other.transposed)
         if small or view.shape[0] >= view.shape[1]:
-            return View(source.flipped())
+            flipped = source.flipped()
+            flipped.present = view.present
+            return View(flipped)
     return view
 
 
@@ -86,6 +94,8 @@ def route(a: View, b: View) -> str:
 def product(a: View, b: View) -> View:
     """On the driver if it is `summable`. Otherwise lazy: its blocks are computed where they are used."""
     a, b = by_terms(a, b), by_terms(b, a)
+    if not summable(a, b):  # an operand may have to be transposed, and its terms would then fill dense rows
+        a, b = gaps.without_absent_terms(a, b)
     chosen = route(a, b)
     if chosen == "broadcast right":
         return View(_times_broadcast(a, b))

@@ -6,7 +6,7 @@ import numpy as np
 
 from sparkmm.engine import folding
 from sparkmm.engine.local import Local
-from sparkmm.engine.source import View, packing_of
+from sparkmm.engine.source import Source, View, packing_of
 from sparkmm.maths import blocks
 from sparkmm.maths.blocks import Block, Ints
 
@@ -35,7 +35,8 @@ def rows_moved(view: View, targets: Ints | int, count: int) -> View:
     packing = packing_of(width, source.is_sparse, source.packing.dtype)
     nbytes = source.nbytes * (1 if source.is_sparse else max(1, width / max(1, source.width)))
     if isinstance(source, Local) and not source.near:
-        return View(Local(move(source.block, targets, count)[0], rows, partitions=source.partitions), view.transposed)
-    return View(
-        folding.mapped(source, move, targets, count, packing=packing, nbytes=nbytes, count=rows), view.transposed
-    )
+        moved: Source = Local(move(source.block, targets, count)[0], rows, partitions=source.partitions)
+    else:
+        moved = folding.mapped(source, move, targets, count, packing=packing, nbytes=nbytes, count=rows)
+    moved.present = (source.present[0], None) if view.transposed else (None, source.present[1])
+    return View(moved, view.transposed)

@@ -47,6 +47,14 @@ class Held:
 
         return Held(self.reservoir, tuple(batch for batch in map(cut, self.batches) if len(batch[0])))
 
+    def first(self, size: int) -> Held:
+        """What a reservoir of at most ``size`` would hold."""
+        held = self.reservoir
+        if size >= held.size:
+            return self
+        fewer = Reservoir(size, held.total, held.times[:size], held.ids[:size], held.weights[:size])
+        return Held(fewer, self.batches).pruned()
+
     def merge(self, other: Held) -> Held:
         return Held(self.reservoir.merge(other.reservoir), self.batches + other.batches).pruned()
 
@@ -129,27 +137,34 @@ def terms_bytes(a: Source, b: Source, size: int) -> float:
     return 24.0 * size + sum(folding.size_of_rows(source, size) for source in {a, b})
 
 
+def term_offer(pair: Pair, same: bool) -> tuple[Any, ...]:
+    """The terms' ids and weights, and the rows behind them."""
+    left = norms.row_norms(pair[0].data)
+    with np.errstate(over="ignore"):
+        weights = left * (left if same else norms.row_norms(pair[1].data))
+    if not np.isfinite(weights).all():
+        raise kernels.overflow()
+    return pair[0].index, weights, pair[0].data, *([] if same else [pair[1].data])
+
+
 def terms(a: Source, b: Source, size: int, seed: int, attempt: int) -> tuple[Reservoir, Block, Block]:
     """Terms of ``aᵀb`` in proportion to their weight, and each operand's rows for them."""
     key, same = streams.key(seed, streams.Stage.SELECT, attempt), a is b
 
-    def offer(pair: Pair) -> tuple[Any, ...]:
-        left = norms.row_norms(pair[0].data)
-        with np.errstate(over="ignore"):
-            weights = left * (left if same else norms.row_norms(pair[1].data))
-        if not np.isfinite(weights).all():
-            raise kernels.overflow()
-        return pair[0].index, weights, pair[0].data, *([] if same else [pair[1].data])
-
     def fill(part: Iterator[Pair]) -> Held:
-        return _filled(map(offer, part), size, key)
+        return _filled((term_offer(pair, same) for pair in part), size, key)
 
-    held = folding.fold(Pairs(a, b), fill, Held.merge, nbytes=terms_bytes(a, b, size), what="selecting terms")
+    early: Held | None = a.kept().pop(("selected", seed), None)  # see `first_read`
+    if early is not None and same and not attempt and early.reservoir.size >= size:
+        held = early.first(size)
+    else:
+        held = folding.fold(Pairs(a, b), fill, Held.merge, nbytes=terms_bytes(a, b, size), what="selecting terms")
     if not math.isfinite(held.reservoir.total):
         raise kernels.overflow()
 
     def rows(source: Source, column: int) -> Block:
-        return blocks.joined([Block(batch[0], batch[column]) for batch in held.batches] or [nothing(source.packing)])
+        found = [source.packing.conform(Block(batch[0], batch[column])) for batch in held.batches]
+        return blocks.joined(found or [nothing(source.packing)])
 
     left = rows(a, 1)
     return held.reservoir, left, left if same else rows(b, 2)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -42,19 +43,28 @@ def sketch(source: Source, projection: Projection, offset: int = 0, keys: Ints |
     shape = source.width, source.is_sparse, source.stored
 
     def add_up(part: Iterator[Block], keys: Ints | None) -> Sketched:
-        norm, low, high = 0.0, math.inf, -math.inf
+        return of_blocks(part, projection, shape, offset, keys)
 
-        def rows() -> Iterator[tuple[Ints, Data]]:
-            nonlocal norm, low, high
-            for block in blocks.split_all(filter(len, part)):
-                ids = block.index + offset if keys is None else keys[block.index]
-                norm = math.hypot(norm, norms.frobenius(block.data))
-                low, high = min(low, int(ids.min())), max(high, int(ids.max()))
-                yield ids, block.data
+    found: Sketched | None = source.kept().pop(("sketched", projection, offset), None)  # see `first_read`
+    if found is None:
+        found = folding.fold(source, add_up, Sketched.merge, keys, nbytes=nbytes, what="sketching")
+    form = blocks.as_sparse if projection.keeps_sparse(source.is_sparse) else blocks.dense
+    return dataclasses.replace(found, block=kernels.finite(Block(found.block.index, form(found.block.data))))
 
-        block = projection.apply(rows(), *shape)
-        return Sketched(block, norm, low, high)
 
-    found = folding.fold(source, add_up, Sketched.merge, keys, nbytes=nbytes, what="sketching")
-    kernels.finite(found.block)
-    return found
+def of_blocks(
+    part: Iterator[Block], projection: Projection, shape: tuple[int, bool, int], offset: int, keys: Ints | None
+) -> Sketched:
+    """``shape`` is the matrix's width, whether it is sparse, and how many rows it stores."""
+    norm, low, high = 0.0, math.inf, -math.inf
+
+    def rows() -> Iterator[tuple[Ints, Data]]:
+        nonlocal norm, low, high
+        for block in blocks.split_all(filter(len, part)):
+            ids = block.index + offset if keys is None else keys[block.index]
+            norm = math.hypot(norm, norms.frobenius(block.data))
+            low, high = min(low, int(ids.min())), max(high, int(ids.max()))
+            yield ids, block.data
+
+    block = projection.apply(rows(), *shape)
+    return Sketched(block, norm, low, high)

@@ -17,6 +17,7 @@ from sparkmm.engine.packing import Packing
 from sparkmm.maths import blocks
 from sparkmm.maths.blocks import Block, Floats, Ints
 from sparkmm.maths.census import Census
+from sparkmm.maths.coverage import Present
 
 if TYPE_CHECKING:
     from pyspark import RDD
@@ -49,11 +50,13 @@ class Source:
     near : small and in reach, so passes run on the driver
     reader : set when rows can be read by index range, in order
     undefined : set when it holds NaN, to the reason why it cannot be an operand
+    present : for the rows and for the columns, the ids that a grid has. None where every position counts.
     """
 
     near = False
     reader: Reader | None = None
     undefined: str | None = None
+    present: tuple[Present | None, Present | None] = None, None
 
     def __init__(self, count: int, packing: Packing, *, nbytes: float, pace: float, stored: int | None = None):
         self.count = count
@@ -143,6 +146,11 @@ class View:
     @property
     def shape(self) -> tuple[int, int]:
         rows, columns = self.source.count, self.source.width
+        return (columns, rows) if self.transposed else (rows, columns)
+
+    @property
+    def present(self) -> tuple[Present | None, Present | None]:
+        rows, columns = self.source.present
         return (columns, rows) if self.transposed else (rows, columns)
 
 

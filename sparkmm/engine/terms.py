@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sparkmm.engine import folding, normpass
+from sparkmm.engine import folding, gaps, normpass
 from sparkmm.engine.local import Local
 from sparkmm.engine.pairing import Pair, Pairs
 from sparkmm.engine.source import Source, View, nothing, remember
@@ -149,7 +149,8 @@ def pilot(a: View, b: View) -> Pilot:
     """Study a few hundred terms. Both views must be held by terms."""
 
     def compute() -> Pilot:
-        count = max(a.shape[0], b.shape[0])
+        left_terms, right_terms = gaps.without_absent_terms(a, b)
+        count = max(left_terms.shape[0], right_terms.shape[0])
         row_bytes = max(0.0 if view.source.is_sparse else 8.0 * view.shape[1] for view in (a, b))
         ids = deflation.pilot_ids(count, row_bytes)
 
@@ -157,8 +158,8 @@ def pilot(a: View, b: View) -> Pilot:
             found = folding.gather(source, ids) if len(ids) else nothing(source.packing)
             return Block(np.searchsorted(ids, found.index), found.data).filled(max(1, len(ids)))
 
-        left = rows(a.source)
-        return deflation.study(left, left if a == b else rows(b.source), count, normpass.can_deflate(a, b))
+        left = rows(left_terms.source)
+        return deflation.study(left, left if a == b else rows(right_terms.source), count, normpass.can_deflate(a, b))
 
     return remember(_kept(a, b), "pilot", compute)
 

@@ -75,7 +75,7 @@ def encoded(A: MatrixLike, labelled: bool = True, ranked: bool = False) -> tuple
     view = A._view
     source = view.source if A.is_sparse else shuffle.by_rows(view)
     labels = (arrow_labels(A.row_labels), arrow_labels(A.column_labels)) if labelled else (None, None)
-    if A.is_sparse and labelled:
+    if A.is_sparse and labelled and not ranked:
         require_distinct(A)
     return source, Encoder(A.is_sparse, view.transposed, pa.from_numpy_dtype(A.dtype), labels, ranked)
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import re
-import shlex
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -14,19 +13,21 @@ import pyarrow as pa
 
 from sparkmm import text
 from sparkmm.engine import folding, parts, shuffle
+from sparkmm.engine.packing import Packing
+from sparkmm.engine.parts import Input
 from sparkmm.engine.ranged import Ranged
 from sparkmm.engine.source import Source, View, packing_of
-from sparkmm.errors import DataError, UsageError
-from sparkmm.io import columns, labels
-from sparkmm.io.options import Options, find, find_all
+from sparkmm.errors import DataError
+from sparkmm.io import columns, grid_columns, labels, row_ids
+from sparkmm.io.grid_columns import Choice
+from sparkmm.io.options import Options
 from sparkmm.io.table import Table
 from sparkmm.maths import blocks
 from sparkmm.maths.blocks import Block, Ints
-from sparkmm.maths.census import Coverage
+from sparkmm.maths.census import Census
+from sparkmm.maths.coverage import Coverage, Present
 from sparkmm.matrices import Axis, Matrix
 
-_ID_NAMES = ("index", "id", "row", "row_id", "row_index")
-_OUR_COLUMNS = ["index", "label", "values"]
 _ID_BATCH = 2**18
 
 
@@ -36,17 +37,18 @@ class Decoder:
 
     names: list[str]
     widths: list[int]
-    id_name: str
-    labels: pa.Array | None
     dtype: np.dtype[Any]
     origin: str
+    id_name: str = "position"
+    labels: pa.Array | None = None
 
     def ids(self, column: pa.Array) -> Ints:
         if self.labels is None:
             return columns.to_ids(columns.plain(column), self.id_name, self.origin)
         return labels.positions(column, self.labels, self.id_name, self.origin)
 
-    def __call__(self, batch: pa.RecordBatch) -> Iterator[Block]:
+    def as_they_come(self, batch: pa.RecordBatch) -> Iterator[Block]:
+        """The ids may be out of order, and may repeat."""
         if not batch.num_rows:
             return
         ids = self.ids(batch.columns[-1])
@@ -55,106 +57,121 @@ class Decoder:
             columns.to_rows(columns.plain(column), width, self.dtype, row_of, name, self.origin)
             for column, width, name in zip(batch.columns, self.widths, self.names, strict=False)
         ]
-        data = blocks.beside(pieces)
-        blocks.checked(Block(ids, data), self.origin, row_of=row_of)
-        yield blocks.ordered(ids, data)
+        yield blocks.checked(Block(ids, blocks.beside(pieces)), self.origin, row_of=row_of)
+
+    def __call__(self, batch: pa.RecordBatch) -> Iterator[Block]:
+        return (blocks.ordered(block.index, block.data) for block in self.as_they_come(batch))
 
 
-def _id_column(table: Table, options: Options, excluded: list[int]) -> int | None:
-    if options.row is not None:
-        return find(options.row, table.names, table.origin)
-    if table.index or table.has_labels:
-        return None
-    if table.names == _OUR_COLUMNS and table.declared_labels[0] is None:  # from to_dataframe()
-        return 1
-    usable = [i for i in table.ordinary() if i not in excluded and table.has_names]
-    named = [i for name in _ID_NAMES for i in usable if table.names[i].lower() == name]
-    return next((i for i in named if pa.types.is_integer(table.types[i]) or columns.is_text(table.types[i])), None)
+@dataclass(frozen=True)
+class _Scan:
+    """How to read the rows, and what a first look at them found."""
+
+    stream: Input
+    decoder: Decoder
+    batch_rows: int
+    packing: Packing
+    coverage: Coverage
+    rows: int  # of the table, which has more than ``coverage`` if ids repeat
+    nbytes: float
+    in_place: bool  # whether each row's id is its position in the table
+    census: Census | None = None
 
 
-def _value_columns(table: Table, chosen: list[int], excluded: list[int]) -> list[int]:
-    left = [i for i in chosen or table.ordinary() if i not in excluded]
-    nested = [i for i in left if columns.is_nested(table.types[i])]
-    if not chosen and len(nested) > 1:
-        raise DataError(
-            f"{table.origin} has several vector columns: {text.listing(table.names[i] for i in nested)}. "
-            f"Choose with columns= (--columns {table.names[nested[0]]})."
-        )
-    if not chosen and nested:
-        return nested
-    for i in left:
-        if i not in nested and not columns.is_number(table.types[i]):
-            name = shlex.quote(table.names[i])
-            raise DataError(
-                f"{table.origin} has the column {table.names[i]!r} of type {table.types[i]}, which is not "
-                f"numbers. Leave it out with drop= (--drop {name}), or make it the row labels with row= (--row {name})."
-            )
-    if not left:
-        raise DataError(f"{table.origin} has no columns of values.")
-    return left
-
-
-def read(table: Table, options: Options) -> Matrix:
-    origin = table.origin
-    chosen, dropped = (find_all(names, table.names, origin) for names in (options.columns, options.drop))
-    ids = _id_column(table, options, chosen + dropped)
-    if options.relabel and ids is None:
-        raise UsageError(f"relabel needs ids, and {origin} is read as a grid with none. Name them with row=.")
-    values = _value_columns(table, chosen, dropped + ([] if ids is None else [ids]))
-    relabelled = ids is not None and (
-        options.relabel or (table.names, ids) == (_OUR_COLUMNS, 1) or not columns.is_number(table.types[ids])
-    )
-    known = labels.distinct(table, [[ids]])[0] if ids is not None and relabelled else None
-    shape = options.shape or (None if relabelled or chosen or dropped else table.declared_shape)
+def read(table: Table, options: Options, size: tuple[int, int] | None = None) -> Matrix:
+    """``size`` is the matrix's, where its source knows that but does not mean the gaps between ids as zeros."""
+    choice = grid_columns.choose(table, options)
+    shape = options.shape or size or (None if choice.ids_are_labels or choice.is_part else table.declared_shape)
+    dtype = np.result_type(*(columns.storage_type(table.types[i]) for i in choice.values))
     decoder = Decoder(
-        [table.names[i] for i in values],
-        _widths(table, values, shape),
-        "position" if ids is None else table.names[ids],
-        known,
-        np.result_type(*(columns.storage_type(table.types[i]) for i in values)),
-        origin,
+        [table.names[i] for i in choice.values], _widths(table, choice.values, shape), dtype, table.origin
     )
-    source = _source(table, values, ids, decoder, shape)
-    if ids is None or relabelled:
-        options.check_shape((source.count if known is None else len(known), source.width), origin)
-
-    index = [i for i in table.index if ids is None and i not in dropped + chosen]
-    names = [
-        known,
-        decoder.names if table.has_names and not any(columns.is_nested(table.types[i]) for i in values) else None,
-    ]
-    if known is None:
-        names[0] = labels.in_order(table, index) if index else None
+    if choice.ids is None:
+        source, rows, notes = _in_order(table, choice.values, choice.index, decoder, options)
+    else:
+        source, rows, notes = _by_id(
+            table, choice, decoder, options, shape, gaps_are_zeros=size is None or bool(options.shape)
+        )
+    places = Axis(_column_labels(table, choice))
     if shape is not None and shape == table.declared_shape:
-        names = [
-            found if declared is None else declared
-            for found, declared in zip(names, table.declared_labels, strict=True)
-        ]
-    if names[1] is not None and all(re.fullmatch(f"(_c)?{i}", str(name)) for i, name in enumerate(names[1])):
-        names[1] = None  # pandas's and Spark's names for columns that have none
-    row_labels, column_labels = (None if found is None else labels.as_numpy(found) for found in names)
-    if index and column_labels is not None and not pa.types.is_string(table.types[index[0]]):
-        column_labels = labels.whole_if_all_are(column_labels)
-    rows = Axis(
-        row_labels, inferred=ids is not None and shape is None, unordered=table.order() if ids is None else None
-    )
-    unused = (
-        [table.names[i] for i in table.ordinary() if i not in {*values, *dropped, ids} and not chosen]
-        if len(values) == 1
-        else []
-    )
-    notes = [
+        rows, places = (
+            axis if saved is None else dataclasses.replace(axis, labels=labels.as_numpy(saved))
+            for axis, saved in zip((rows, places), table.declared_labels, strict=True)
+        )
+    unused = [table.names[i] for i in choice.unused]
+    notes = (
         f"values in {text.listing(decoder.names, 3)}" if table.has_names else "a grid",
-        f"row {'labels' if relabelled else 'ids'} in {decoder.id_name!r}" if ids is not None else "rows in order",
-        *(["index column"] if index else []),
+        *notes,
         *([f"not used: {text.listing(unused, 3)}"] if unused else []),
-    ]
-    if index and row_labels is None:
-        rows = dataclasses.replace(rows, counted=True)
-    elif table.range_index is not None and ids is None:
-        counted = table.range_index == range(source.count)
-        rows = Axis(counted=True) if counted else Axis(labels.as_numpy(np.array(table.range_index)))
-    return Matrix(View(source), (rows, Axis(column_labels)), (*table.notes, *notes))
+    )
+    return Matrix(View(source), (rows, places), (*table.notes, *notes))
+
+
+def _in_order(
+    table: Table, values: list[int], index: list[int], decoder: Decoder, options: Options
+) -> tuple[Source, Axis, tuple[str, ...]]:
+    """The rows as they stand in the table, labelled by the columns ``index`` if there are any."""
+    scan = _scan(table, values, None, decoder)
+    source = _source(table, values, scan, scan.coverage.end)
+    options.check_shape((source.count, source.width), table.origin)
+    if index:
+        found = labels.in_order(table, index)
+        rows = Axis(counted=True) if found is None else Axis(found, unordered=table.order())
+    elif table.range_index is None:
+        rows = Axis(unordered=table.order())
+    elif table.range_index == range(source.count):
+        rows = Axis(counted=True)
+    else:
+        rows = Axis(labels.as_numpy(np.array(table.range_index)))
+    return source, rows, ("rows in order", *(["index column"] if index else []))
+
+
+def _by_id(
+    table: Table,
+    choice: Choice,
+    decoder: Decoder,
+    options: Options,
+    shape: tuple[int, int] | None,
+    gaps_are_zeros: bool,
+) -> tuple[Source, Axis, tuple[str, ...]]:
+    """Each row at its id, or at its label's place among the sorted labels."""
+    assert choice.ids is not None
+    name, origin = table.names[choice.ids], table.origin
+    known = labels.distinct(table, [[choice.ids]])[0] if choice.ids_are_labels else None
+    scan = _scan(table, choice.values, choice.ids, dataclasses.replace(decoder, id_name=name, labels=known))
+    coverage, is_whole = scan.coverage, known is None or pa.types.is_integer(known.type)
+
+    if coverage.repeated is not None:
+        # Whole numbers that the user named as ids, or gave a shape for, are places in a matrix. Others are only names.
+        if not is_whole or (choice.ids_are_guessed and shape is None):
+            source, rows, _ = _in_order(table, choice.values, [choice.ids], decoder, options)
+            names = labels.whole_if_all_are(rows.labels) if is_whole and known is not None else rows.labels
+            note = f"row labels in {name!r}, which repeat, so the rows stay in order"
+            return source, dataclasses.replace(rows, labels=names, id_column=name), (note,)
+        example = coverage.repeated if known is None else known[coverage.repeated].as_py()
+        remedy = f"leave the column {name!r} out with drop= (--drop), and give no row= (--row)"
+        row_ids.warn_of_repeats(origin, scan.rows, coverage.rows, example, remedy)
+
+    source = _source(table, choice.values, scan, row_ids.row_count(coverage, scan.packing.width, shape, origin))
+    if known is not None:
+        options.check_shape((len(known), source.width), origin)
+    elif shape is None or not gaps_are_zeros:
+        source.present = Present.of(coverage, source.count), None
+    rows = Axis(None if known is None else labels.as_numpy(known), inferred=shape is None, id_column=name)
+    note = f"row {'ids' if known is None else 'labels'} in {name!r}"
+    return source, rows, (note, *row_ids.notes_on_gaps(source.present[0]))
+
+
+def _column_labels(table: Table, choice: Choice) -> Any:
+    names = [table.names[i] for i in choice.values]
+    if not table.has_names or any(columns.is_nested(table.types[i]) for i in choice.values):
+        return None
+    if all(re.fullmatch(f"(_c)?{i}", name) for i, name in enumerate(names)):
+        return None  # pandas's and Spark's names for columns that have none
+    found = labels.as_numpy(names)
+    return (
+        labels.whole_if_all_are(found) if choice.index and not columns.is_text(table.types[choice.index[0]]) else found
+    )
 
 
 def _widths(table: Table, values: list[int], shape: tuple[int, int] | None) -> list[int]:
@@ -184,49 +201,43 @@ def _ids(table: Table, ids: int | None, decoder: Decoder) -> tuple[Coverage, int
 
     def look(batch: pa.RecordBatch) -> tuple[Coverage, int, bool]:
         found = decoder.ids(batch.column(0))
-        return Coverage.of(np.sort(found)), len(found), numbered and np.array_equal(found, batch.columns[-1])
+        return Coverage.of(found), len(found), numbered and np.array_equal(found, batch.columns[-1])
 
     stream = table.batches([] if ids is None else [ids], numbered, _ID_BATCH)
     return folding.fold(stream, lambda part: merge(*map(look, part)), merge, nbytes=1000, what="reading the row ids")
 
 
-def _source(
-    table: Table, values: list[int], ids: int | None, decoder: Decoder, shape: tuple[int, int] | None
-) -> Source:
-    width = sum(decoder.widths)
+def _scan(table: Table, values: list[int], ids: int | None, decoder: Decoder) -> _Scan:
+    """Reads only the ids, unless some rows may be sparse."""
+    width, dtype = sum(decoder.widths), decoder.dtype
     may_be_sparse = any(columns.is_vector(table.types[i]) and table.may_be_sparse(i) for i in values)
-    batch_rows = blocks.rows_per_block(min(width, 4096) if may_be_sparse else width, decoder.dtype.itemsize)
+    batch_rows = blocks.rows_per_block(min(width, 4096) if may_be_sparse else width, dtype.itemsize)
     stream = table.batches(values + ([] if ids is None else [ids]), ids is None, batch_rows, len(values))
     if may_be_sparse:
-        found = parts.survey(stream, lambda batch, decode: decode(batch), decoder, origin=table.origin)
-        coverage, rows, by_position = found.coverage, found.census.rows, ids is None
-        packing, nbytes = packing_of(width, found.is_sparse, decoder.dtype), found.census.nbytes
-    else:
-        coverage, rows, by_position = _ids(table, ids, decoder)
-        packing, nbytes = packing_of(width, False, decoder.dtype), rows * (width * decoder.dtype.itemsize + 8)
-    count = row_count(coverage, width, shape if ids is not None else None, table.origin)
-    in_place = by_position and decoder.labels is None
-    reader = table.reader(values, batch_rows, lambda batch: map(packing.conform, decoder(batch))) if in_place else None
+        found = parts.survey(stream, lambda batch, decoder: decoder.as_they_come(batch), decoder, origin=table.origin)
+        packing, census = packing_of(width, found.is_sparse, dtype), found.census
+        return _Scan(
+            stream, decoder, batch_rows, packing, found.coverage, census.rows, census.nbytes, ids is None, census
+        )
+    coverage, rows, by_position = _ids(table, ids, decoder)
+    nbytes, in_place = rows * (width * dtype.itemsize + 8), by_position and decoder.labels is None
+    return _Scan(stream, decoder, batch_rows, packing_of(width, False, dtype), coverage, rows, nbytes, in_place)
+
+
+def _source(table: Table, values: list[int], scan: _Scan, count: int) -> Source:
+    packing, decoder, reader = scan.packing, scan.decoder, None
+    if scan.in_place:
+        reader = table.reader(values, scan.batch_rows, lambda batch: map(packing.conform, decoder(batch)))
     source: Source
     if reader is not None:
-        source = Ranged(reader, count, packing, nbytes=nbytes, pace=stream.pace)
+        source = Ranged(reader, count, packing, nbytes=scan.nbytes, pace=scan.stream.pace)
     else:
         source = parts.decoded(
-            stream, lambda batch, decode: decode(batch), decoder, count=count, packing=packing, nbytes=nbytes
+            scan.stream, lambda batch, decode: decode(batch), decoder, count=count, packing=packing, nbytes=scan.nbytes
         )
-    source.stored = min(rows, source.stored)
-    if coverage.repeated is not None and source.reader is None:
+    source.stored = min(scan.coverage.rows, source.stored)
+    if scan.coverage.repeated is not None and source.reader is None:
         return shuffle.regrouped(source)
-    if packing.is_sparse and source.census is None:
-        source.learn(found.census)
+    if packing.is_sparse and source.census is None and scan.census is not None:
+        source.learn(scan.census)
     return source
-
-
-def row_count(coverage: Coverage, width: int, shape: tuple[int, int] | None, origin: str) -> int:
-    if shape is None:
-        return coverage.count
-    if width != shape[1]:
-        raise DataError(f"{origin} has rows of {width:,} values, but shape says {text.shape(shape)}.")
-    if coverage.count > shape[0]:
-        raise DataError(f"{origin} has row {coverage.count - 1}, which is outside the shape {text.shape(shape)}.")
-    return shape[0]

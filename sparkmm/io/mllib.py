@@ -12,7 +12,7 @@ from sparkmm.engine import assembling, mllib
 from sparkmm.engine.assembling import Entries
 from sparkmm.engine.source import View
 from sparkmm.errors import DataError
-from sparkmm.io import layouts
+from sparkmm.io import grids, layouts
 from sparkmm.io.dataframes import FrameTable
 from sparkmm.io.options import Options
 from sparkmm.matrices import Axis, Matrix
@@ -28,11 +28,17 @@ def read(x: Any, kind: str, options: Options) -> Matrix:
         assert shape is not None
         options.check_shape(shape, table.origin)
         return _from_blocks(table, shape, (x.rowsPerBlock, x.colsPerBlock))
-    layout = "entries" if kind == "CoordinateMatrix" else "grid"
-    found = layouts.read(table, dataclasses.replace(options, layout=layout, shape=options.shape or shape))
-    if options.shape is None and kind != "RowMatrix":  # MLlib does not say whether it was told its size
-        return Matrix(found._view, (Axis(inferred=True), Axis(inferred=layout == "entries")), found._notes)
-    return found
+    if kind == "RowMatrix":
+        found = grids.read(table, options)
+        return Matrix(found._view, (Axis(unordered=mllib.row_order(x)), Axis()), found._notes)
+    if kind == "CoordinateMatrix":
+        found = layouts.read(table, dataclasses.replace(options, layout="entries", shape=options.shape or shape))
+    else:
+        found = grids.read(table, dataclasses.replace(options, row=0), size=shape)
+    inferred = options.shape is None  # MLlib does not say whether it was told its size
+    return Matrix(
+        found._view, (Axis(inferred=inferred), Axis(inferred=inferred and kind == "CoordinateMatrix")), found._notes
+    )
 
 
 def _from_blocks(table: FrameTable, shape: tuple[int, int], steps: tuple[int, int]) -> Matrix:

@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from sparkmm.engine import parts, shuffle
+from sparkmm.engine import first_read, parts, shuffle
 from sparkmm.engine.source import View, packing_of
 from sparkmm.errors import DataError
-from sparkmm.io import columns, grids
+from sparkmm.io import columns, row_ids
 from sparkmm.io.options import Options
 from sparkmm.maths import blocks
 from sparkmm.maths.blocks import Block, Data, Ints
+from sparkmm.maths.coverage import Present
 from sparkmm.matrices import Axis, Matrix
 
 if TYPE_CHECKING:
@@ -40,6 +41,7 @@ def _stored(vector: Any) -> tuple[int, Any, Any]:
 
 
 def _batches(records: Iterable[Any]) -> Iterator[Block]:
+    """The rows as they come, so their ids may be out of order or repeat."""
     records = iter(records)
     for first in records:
         try:
@@ -71,8 +73,7 @@ def _block(records: list[Any]) -> Block:
     data = _all_at_once(vectors)
     if data is None:
         data = _one_by_one(ids, vectors)
-    blocks.checked(Block(ids, data), _ORIGIN)
-    return blocks.ordered(ids, data)
+    return blocks.checked(Block(ids, data), _ORIGIN)
 
 
 def _all_at_once(vectors: tuple[Any, ...]) -> Data | None:
@@ -107,18 +108,32 @@ def _one_by_one(ids: Ints, vectors: tuple[Any, ...]) -> Data:
     return columns.checked_csr(flat, where, pointers, width, ids.item, _ORIGIN)
 
 
-def read(rdd: RDD[Any], options: Options) -> Matrix:
+def _in_order(block: Block) -> list[Block]:
+    return [blocks.ordered(block.index, block.data)]
+
+
+def read(rdd: RDD[Any], options: Options, work: first_read.Work | None = None) -> Matrix:
+    """The RDD is read once now, to find its shape. ``work`` is done in the same read."""
     options.allow("an RDD", "shape")
     stream, shape = parts.UserRdd(rdd, _batches), options.shape
-    found = parts.survey(stream, lambda block: [block], origin=_ORIGIN)
+    if work is None:
+        found, result = parts.survey(stream, lambda block: [block], origin=_ORIGIN), None
+    else:
+        found, result = first_read.survey(stream, work, _ORIGIN)
     if found.width is None and shape is None:
         raise DataError(f"{_ORIGIN} is empty, so its shape is unknown. Give shape=.")
     packing = packing_of(shape[1], False) if found.width is None and shape else found.packing
-    count = grids.row_count(found.coverage, packing.width, shape, _ORIGIN)
-    source = parts.decoded(stream, lambda block: [block], count=count, packing=packing, nbytes=found.census.nbytes)
-    if found.coverage.repeated is not None:
-        source.stored = min(count, found.census.rows)
+    coverage = found.coverage
+    count = row_ids.row_count(coverage, packing.width, shape, _ORIGIN)
+    source = parts.decoded(stream, _in_order, count=count, packing=packing, nbytes=found.census.nbytes)
+    if coverage.repeated is not None:
+        remedy = "give each row an index of its own, as zipWithIndex does"
+        row_ids.warn_of_repeats(_ORIGIN, found.census.rows, coverage.rows, coverage.repeated, remedy)
+        source.stored = coverage.rows
         source = shuffle.regrouped(source)
     else:
         source.learn(found.census)
-    return Matrix(View(source), (Axis(inferred=shape is None), Axis()))
+        if work is not None and result is not None:
+            work.leave(source, result)
+    source.present = Present.of(coverage, count) if shape is None else None, None
+    return Matrix(View(source), (Axis(inferred=shape is None), Axis()), row_ids.notes_on_gaps(source.present[0]))

@@ -141,7 +141,8 @@ def ordered(index: Ints, data: Data) -> Block:
         return Block(distinct, data[first])
     if sparse.issparse(data):
         rows = np.repeat(index, np.diff(data.indptr))
-        return from_entries(rows, data.indices, data.data, data.shape[1])
+        added = from_entries(rows, data.indices, data.data, data.shape[1])
+        return Block(distinct, Block(np.searchsorted(distinct, added.index), added.data).filled(len(distinct)))
     adder = sparse.csr_array((np.ones(len(index)), (target, np.arange(len(index)))))
     return Block(distinct, (adder @ data).astype(data.dtype, copy=False))
 

@@ -1,4 +1,4 @@
-"""What one look at a matrix's blocks can tell: which rows are present, and how many entries they hold."""
+"""What one look at a matrix's blocks can tell: how many rows are present, and how many entries they hold."""
 
 from __future__ import annotations
 
@@ -41,36 +41,3 @@ def runs(index: Ints) -> tuple[Ints, Ints]:
     breaks[1:-1] = index[1:] - index[:-1] != 1
     edges = breaks.nonzero()[0]
     return edges[:-1], edges[1:] - edges[:-1]
-
-
-@dataclass(frozen=True, eq=False)
-class Coverage:
-    """The row indices seen, as sorted ranges, and one that was seen twice if any was."""
-
-    starts: Ints
-    stops: Ints
-    repeated: int | None = None
-
-    @staticmethod
-    def of(index: Ints) -> Coverage:
-        positions, lengths = runs(index)
-        return Coverage(index[positions], index[positions] + lengths)
-
-    @staticmethod
-    def union(parts: list[Coverage]) -> Coverage:
-        repeated = next((part.repeated for part in parts if part.repeated is not None), None)
-        nothing = [np.zeros(0, np.int64)]
-        starts = np.sort(np.concatenate(nothing + [part.starts for part in parts]))
-        stops = np.sort(np.concatenate(nothing + [part.stops for part in parts]))
-        if not len(starts):
-            return Coverage(starts, stops)
-        overlaps = np.flatnonzero(starts[1:] < stops[:-1])
-        if len(overlaps) and repeated is None:
-            repeated = int(starts[overlaps[0] + 1])
-        apart = starts[1:] > stops[:-1]
-        return Coverage(starts[np.append(True, apart)], stops[np.append(apart, True)], repeated)
-
-    @property
-    def count(self) -> int:
-        """One more than the highest index."""
-        return int(self.stops[-1]) if len(self.stops) else 0

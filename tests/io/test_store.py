@@ -172,7 +172,7 @@ def garble(path):
         (lambda store: (store / "manifest.json").unlink(), r"incomplete: it has no manifest\.json"),
         (lambda store: cut(store / "manifest.json"), r"damaged or truncated manifest\.json"),
         (lambda store: garble(next(store.rglob("summary.npz"))), r"summary\.npz is damaged"),
-        (lambda store: edit(store, version=2, unheard_of=1), "format version 2.*Upgrade"),
+        (lambda store: edit(store, version=3, unheard_of=1), "format version 3.*Upgrade"),
         (lambda store: edit(store, summary="../elsewhere.npz"), "not a file of the store"),
     ],
 )

@@ -6,7 +6,7 @@ from scipy import sparse
 
 from sparkmm.maths import blocks, kernels, norms
 from sparkmm.maths.blocks import Block
-from sparkmm.maths.census import Coverage
+from sparkmm.maths.coverage import Coverage
 from tests.support import assert_close, dense
 
 seeds = st.integers(0, 2**32)
@@ -61,7 +61,7 @@ def test_columns_at_pads_with_zeros(seed, index, wanted, is_sparse):
 def test_coverage_finds_a_repeated_row(parts):
     found = Coverage.union([Coverage.of(part) for part in parts])
     counts = np.bincount(np.concatenate([np.zeros(0, np.int64), *parts]))
-    assert found.count == len(counts)
+    assert found.end == len(counts)
     assert (found.repeated is None) == (counts.max(initial=0) < 2)
     assert found.repeated is None or counts[found.repeated] > 1
 

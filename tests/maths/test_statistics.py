@@ -81,6 +81,7 @@ def test_missing_rows_count_as_zeros_in_a_sample(rng, method):
 
 
 @pytest.mark.parametrize("method", ["exact", "hybrid"])
+@pytest.mark.filterwarnings("ignore:These ranks")
 def test_a_constant_column(rng, method):
     table = pandas.DataFrame(skewed(rng, 500, 3), columns=list("abc")).assign(b=0.1)
     R = sparkmm.correlation(table, method=method, samples=100, rng=0)

@@ -16,7 +16,7 @@ from sparkmm.io import files
 
 NAME = "manifest.json"
 FORMAT = "sparkmm-store"
-VERSION = 1
+VERSION = 2
 # Each write puts its files in a new folder of this form.
 GENERATION = re.compile(r"write-[0-9a-f]{16}")
 _FILE = re.compile(GENERATION.pattern + r"/[\w.-]+")
@@ -49,6 +49,9 @@ class Manifest:
     summary: str
     summary_size: int
     chunks: list[Chunk]
+    gaps_are_zeros: bool  # False if the rows are a grid's observations, so that an absent one is no row at all
+    order_unseen: str | None  # why the order of the rows could not be seen
+    id_column: str | None
 
     def file_sizes(self) -> dict[str, int]:
         parts = {f"{chunk.path}.{part}.npy": size for chunk in self.chunks for part, size in chunk.sizes.items()}
@@ -95,6 +98,7 @@ def load(system: Any, root: str, location: str) -> Manifest:
         if kind != FORMAT:
             raise ValueError(f"its format is {kind!r}")
         if version <= VERSION:
+            fields = _from_version_1(fields) if version == 1 else fields
             manifest = Manifest(**fields | {"chunks": [Chunk(**chunk) for chunk in fields["chunks"]]})
             _validate(manifest)
             return manifest
@@ -106,6 +110,12 @@ def load(system: Any, root: str, location: str) -> Manifest:
         f"The store {location} has format version {version}, and this sparkmm reads up to version {VERSION}. "
         "Upgrade sparkmm."
     )
+
+
+def _from_version_1(fields: dict[str, Any]) -> dict[str, Any]:
+    """It did not record what absent rows mean. A grid's ids set its number of rows, but never its width."""
+    is_grid = fields["rows_inferred"] and not fields["columns_inferred"]
+    return fields | {"gaps_are_zeros": not is_grid, "order_unseen": None, "id_column": None}
 
 
 def _validate(manifest: Manifest) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from pyarrow import fs as arrow_fs
 
-from sparkmm import operands, text
+from sparkmm import observations, operands, order, text
 from sparkmm.engine import fetch, folding, limits, normpass, parts, renumbering, shuffle, terms
 from sparkmm.engine.source import Source, View, packing_of
 from sparkmm.errors import DataError
@@ -197,13 +197,32 @@ def _write_generation(
         dtype=folder.packing.dtype.name,
         rows_inferred=rows.inferred,
         columns_inferred=columns.inferred if old is None else old.columns_inferred,
-        rows_unordered=rows.unordered is not None or (old is not None and old.rows_unordered),
+        rows_unordered=order.is_arbitrary(rows.unordered) or (old is not None and old.rows_unordered),
         rows_counted=rows.counted and (old is None or old.rows_counted),
         squares=total.census.squares,
         summary=f"{generation}/summary.npz",
         summary_size=size,
         chunks=chunks,
+        gaps_are_zeros=_gaps_are_zeros(A.T if transposed else A, total.census.rows, old, location),
+        order_unseen=order.doubt(rows.unordered) or (None if old is None else old.order_unseen),
+        id_column=rows.id_column if old is None else old.id_column,
     )
+
+
+def _gaps_are_zeros(A: Matrix, written: int, old: Manifest | None, location: str) -> bool:
+    """What an absent row means in the store, once ``written`` of A's rows are in it. It means one thing throughout."""
+    rows, columns = A._view.present
+    is_kept = rows is not None and rows.count == written
+    for lost in (columns, None if is_kept else rows):
+        observations.warn_of_filled_gaps(lost, "the store", "Read the input with relabel=True")
+    if old is None or sum(chunk.rows for chunk in old.chunks) == old.rows:
+        return not is_kept
+    if written < A.shape[0] and old.gaps_are_zeros == is_kept:
+        raise DataError(
+            f"The store {location} and the rows to append both lack some rows, which count as zeros in one and are "
+            "only gaps between ids in the other. Read both with shape= (--shape), or both without."
+        )
+    return old.gaps_are_zeros
 
 
 def _write_part(part: Iterator[Block], folder: Folder, generation: str, basis: Floats, offset: int) -> _Written:

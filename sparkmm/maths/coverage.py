@@ -1,0 +1,109 @@
+"""Which ids a matrix has, held as ranges so that nothing is as long as the largest id."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sparkmm.maths.blocks import Ints
+from sparkmm.maths.census import runs
+
+# With more than this many positions for each id, zeros in the gaps would be nearly all that an array holds.
+_MOST_POSITIONS_FOR_AN_ID = 1000
+_FEW_POSITIONS = 2**16
+
+
+@dataclass(frozen=True, eq=False)
+class Coverage:
+    """The row indices seen, as sorted ranges, and one that was seen twice if any was."""
+
+    starts: Ints
+    stops: Ints
+    repeated: int | None = None
+
+    @staticmethod
+    def of(index: Ints) -> Coverage:
+        """Of indices in any order."""
+        index = index if np.all(index[1:] > index[:-1]) else np.sort(index)
+        positions, lengths = runs(index)
+        return Coverage.union([Coverage(index[positions], index[positions] + lengths)])
+
+    @staticmethod
+    def union(parts: list[Coverage]) -> Coverage:
+        repeated = next((part.repeated for part in parts if part.repeated is not None), None)
+        nothing = [np.zeros(0, np.int64)]
+        starts = np.sort(np.concatenate(nothing + [part.starts for part in parts]))
+        stops = np.sort(np.concatenate(nothing + [part.stops for part in parts]))
+        if not len(starts):
+            return Coverage(starts, stops)
+        overlaps = np.flatnonzero(starts[1:] < stops[:-1])
+        if len(overlaps) and repeated is None:
+            repeated = int(starts[overlaps[0] + 1])
+        apart = starts[1:] > stops[:-1]
+        return Coverage(starts[np.append(True, apart)], stops[np.append(apart, True)], repeated)
+
+    @property
+    def end(self) -> int:
+        """One more than the highest index."""
+        return int(self.stops[-1]) if len(self.stops) else 0
+
+    @cached_property
+    def _before(self) -> Ints:
+        """How many indices come before each range, and lastly how many there are."""
+        return np.append(0, np.cumsum(self.stops - self.starts))
+
+    @property
+    def rows(self) -> int:
+        """How many different indices there are."""
+        return int(self._before[-1])
+
+    def ids(self) -> Ints:
+        return self.ids_at(np.arange(self.rows))
+
+    def ids_at(self, ranks: Ints) -> Ints:
+        """The index that has each rank, counted from 0. One past the last rank gives `end`."""
+        if not len(self.starts):
+            return np.zeros(len(ranks), np.int64)
+        which = np.minimum(np.searchsorted(self._before, ranks, side="right"), len(self.starts)) - 1
+        return self.starts[which] + (ranks - self._before[which])
+
+    def count_below(self, ids: Ints) -> Ints:
+        """How many of the indices are less than each of ``ids``."""
+        if not len(self.starts):
+            return np.zeros(len(ids), np.int64)
+        which = np.maximum(np.searchsorted(self.starts, ids, side="right") - 1, 0)
+        return self._before[which] + np.clip(ids, self.starts[which], self.stops[which]) - self.starts[which]
+
+    def ranks(self, ids: Ints) -> Ints:
+        """The rank of each of ``ids`` among the indices, or -1 for one that is not among them."""
+        below = self.count_below(ids)
+        return np.where((below < self.rows) & (self.ids_at(below) == ids), below, -1)
+
+
+@dataclass(frozen=True, eq=False)
+class Present:
+    """The ids that a grid has, when they leave gaps: ``count`` of the ``size`` positions along one axis.
+
+    ``find`` lists them. It is called once, and only if they are needed, since a store has to read them.
+    """
+
+    size: int
+    count: int
+    find: Callable[[], Coverage]
+
+    @staticmethod
+    def of(coverage: Coverage, size: int) -> Present | None:
+        """None if there are no gaps."""
+        return None if coverage.rows == size else Present(size, coverage.rows, lambda: coverage)
+
+    @cached_property
+    def coverage(self) -> Coverage:
+        return self.find()
+
+    @property
+    def is_thin(self) -> bool:
+        """Whether the ids lie so far apart that an array with a place for every position would be absurd."""
+        return self.size > max(_FEW_POSITIONS, _MOST_POSITIONS_FOR_AN_ID * self.count)
