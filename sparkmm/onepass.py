@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
@@ -107,10 +108,13 @@ def run(a: View, b: View, request: Request, reason: str) -> Outcome | Exact:
     for attempt in itertools.count():
         if stop := reason_to_stop(left, right, request, size):
             return Exact(stop)
+        # Any attempt may be the one that is accepted, so they share the allowed chance of a miss.
+        share = 1.0 if request.rtol is None else bounds.share_of_delta(attempt, trial=False)
+        allowed = dataclasses.replace(request, delta=share * request.delta, repetitions=repetitions(request))
         if request.method == "select":
-            outcome = _selected(left, right, request, size, attempt, reason)
+            outcome = _selected(left, right, allowed, size, attempt, reason)
         else:
-            outcome = _sketched(left, right, request, size, reason)
+            outcome = _sketched(left, right, allowed, size, reason)
         found = outcome.accuracy()
         if request.rtol is None or found.relative <= request.rtol:
             return outcome

@@ -108,12 +108,13 @@ def _prepare(given: Namespace, report: Report) -> None:
 
 
 def _package(given: Namespace, report: Report) -> None:
-    from sparkmm.io import atomic
+    from sparkmm.io import atomic, files
 
     if not given.output.endswith(".zip"):
         raise UsageError(f"Spark puts only a .zip on its workers' path, so {given.output} must end in that.")
     shipping.write_zip(archive := io.BytesIO())
-    with atomic.replacing(given.output, given.overwrite) as (system, draft), system.open_output_stream(draft) as stream:
+    location = files.local_uri(given.output)  # where spark-submit looks for --py-files
+    with atomic.replacing(location, given.overwrite) as (system, draft), system.open_output_stream(draft) as stream:
         stream.write(archive.getbuffer())
     report.say("wrote", f"{given.output}: sparkmm {sparkmm.__version__}, without its dependencies", output=given.output)
 

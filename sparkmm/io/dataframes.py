@@ -19,40 +19,34 @@ if TYPE_CHECKING:
 
 
 class FrameTable(Table):
-    """``position`` names a column that already numbers the rows. Without one, numbering pins them."""
+    """Numbering the rows pins them."""
 
-    def __init__(self, frame: DataFrame, origin: str = "The DataFrame", position: str | None = None) -> None:
+    def __init__(self, frame: DataFrame, origin: str = "The DataFrame") -> None:
         self.origin = origin
         self._original = frame
         with jobs.job("reading the DataFrame's schema"):
             self._frame = frames.by_position(frame)
             self.names, self.types = list(frame.columns), frames.arrow_types(self._frame)
-            is_unsteady = position is None and ordering.changes_between_readings(frame)
-        self._numbered = position is not None
-        if position is not None:
-            assert self.names.pop() == position
-            self.types.pop()
-        self._columns = len(self.names)
+            is_unsteady = ordering.changes_between_readings(frame)
         # What pandas calls the levels of an index that have no names, in a file that Spark may have read.
         self.index = [i for i, name in enumerate(self.names) if re.fullmatch(r"__index_level_\d+__", name)]
-        self._needed = set(self.index)
+        self._read_so_far: set[int] = set()
         self._pinned: tuple[list[int], DataFrame, object] | None = None
         if is_unsteady:
-            self._pin(range(self._columns))
+            self._pin(range(len(self.names)))
 
     def _pin(self, columns: Iterable[int]) -> None:
         """The columns that were read before are kept too, since those may yet label the rows."""
-        held = sorted(self._needed.union(columns))
+        held = sorted(self._read_so_far.union(columns, self.index))
         self._pinned = held, *frames.pinned(frames.select(self._frame, held))
 
     def first_row(self, columns: Sequence[int]) -> pa.RecordBatch | None:
         return frames.first_row(frames.select(self._frame, columns))
 
     def batches(self, columns: Sequence[int], numbered: bool, batch_rows: int, ids: int | None = None) -> Input:
-        if self._pinned is None and (not numbered or self._numbered):
-            self._needed.update(columns)
-            chosen = [*columns, self._columns] if numbered else columns
-            return frames.Frame(frames.select(self._frame, chosen), batch_rows, ids)
+        if self._pinned is None and not numbered:
+            self._read_so_far.update(columns)
+            return frames.Frame(frames.select(self._frame, columns), batch_rows, ids)
         if self._pinned is None:
             self._pin(columns)
         assert self._pinned is not None
@@ -63,7 +57,7 @@ class FrameTable(Table):
 
     @functools.cached_property
     def _order(self) -> RowOrder | None:
-        return None if self._numbered else ordering.of_frame(self._original)
+        return ordering.of_frame(self._original)
 
     def order(self) -> RowOrder | None:
         return self._order

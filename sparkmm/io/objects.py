@@ -6,7 +6,7 @@ from typing import Any
 
 from sparkmm.engine import session
 from sparkmm.errors import UsageError
-from sparkmm.io import dataframes, layouts, memory, mllib, pandas_frames, rdds
+from sparkmm.io import dataframes, footers, layouts, memory, mllib, pandas_frames, rdds
 from sparkmm.io.options import TABLE_OPTIONS, Options
 from sparkmm.matrices import Matrix
 
@@ -20,7 +20,10 @@ def read(x: Any, options: Options) -> Matrix:
         return pandas_frames.read(x, options)
     if ("pyspark", "DataFrame") in kinds:
         options.allow("a DataFrame", *TABLE_OPTIONS)
-        return layouts.read(dataframes.FrameTable(x.to_spark() if module.startswith("pyspark.pandas") else x), options)
+        frame = x.to_spark() if module.startswith("pyspark.pandas") else x
+        table = dataframes.FrameTable(frame)
+        footers.describe_frame(table, frame)
+        return layouts.read(table, options)
     if ("pyspark", "RDD") in kinds:
         return rdds.read(x, options)
     for name in mllib.KINDS:

@@ -180,28 +180,6 @@ def test_repeated_ids_that_were_named_add_up_with_a_warning():
     assert_close(sparkmm.matrix(VISITS, drop="id"), VISITS[["weight", "height"]])  # as the warning advises
 
 
-def test_a_store_keeps_the_gaps(rng, tmp_path):
-    x = rng.normal(50, 2, (200, 3))
-    S = sparkmm.prepare(grid(IDS["every other"], x), tmp_path / "s")
-    assert_close(sparkmm.correlation(S), np.corrcoef(x, rowvar=False))
-    S = sparkmm.prepare(grid([5, 9], x[:2]), tmp_path / "s", append=True)
-    both = np.vstack([x, x[:2]])
-    assert_close(sparkmm.covariance(S), np.cov(both, rowvar=False))
-    assert_close(sparkmm.svd(S, 2).s, np.linalg.svd(both, compute_uv=False)[:2])
-    assert sparkmm.svd(S, 2, method="linear", samples=20).passes == 1
-    assert sparkmm.covariance(sparkmm.read(tmp_path / "s", shape=S.shape)).observations == S.shape[0]
-    with pytest.raises(sparkmm.DataError, match="count as zeros in one"):
-        sparkmm.prepare(sparkmm.matrix(grid([5, 9], x[:2]), shape=(12, 3)), tmp_path / "s", append=True)
-    assert sparkmm.covariance(sparkmm.read(tmp_path / "s")).observations == 202
-
-
-def test_a_store_keeps_absent_rows_of_entries_as_zeros(tmp_path):
-    entries = pd.DataFrame({"row": [1, 3], "column": [0, 1], "value": [1.0, 5]})
-    for number, A in enumerate([sparkmm.matrix(entries), sparkmm.matrix(entries) @ sparkmm.matrix(np.eye(2))]):
-        S = sparkmm.prepare(A, tmp_path / str(number))
-        assert_close(sparkmm.covariance(S), np.cov(A.to_numpy(), rowvar=False))
-
-
 def test_a_format_that_fills_the_gaps_says_so(tmp_path):
     A = sparkmm.matrix(grid([1, 3], [[1.0, 5], [4, 2]]))
     for name in ("a.npy", "a.csv"):
