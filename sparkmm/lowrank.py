@@ -1,4 +1,4 @@
-"""The leading right singular vectors of a tall matrix, by each method. docs/methods.md states them."""
+"""The leading right singular vectors of a tall matrix, by each method. docs/svd-methods.md states them."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import functools
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,15 +15,19 @@ from sparkmm.engine import algebra, costs, fetch, folding, limits, machine, norm
 from sparkmm.engine.centring import Centred
 from sparkmm.engine.source import Source, View
 from sparkmm.errors import DataError, ProductOverflowError
-from sparkmm.maths import blocks, bounds, norms, sampling, streams, subspace
+from sparkmm.maths import blocks, bounds, iteration, krylov, norms, sampling, streams, subspace
 from sparkmm.maths.blocks import Floats
 from sparkmm.maths.bounds import Spread
-from sparkmm.maths.subspace import Ritz
+from sparkmm.maths.iteration import Iteration, Start
+from sparkmm.maths.krylov import Ceiling, Ritz
 from sparkmm.request import ASKED_FOR, RankRequest
 
 _MOST_SWEEPS = 100
 _TYPICAL_SWEEPS = 3
 _PILOT_BYTES = 2**27
+_PILOT_SHARE = 0.9  # of delta, for the proof in one pass. The rest is for the iteration that follows if that fails.
+_GRAM_ROUNDING = 1e-13  # of the squared norm, in an eigenvalue of the Gram matrix
+_SPARSE_ROUNDING = 2e-15  # of the squared norm, in what a sparse matrix has outside a subspace
 _MOST_DIRECT = 4096  # the short side of a sample that LAPACK decomposes at once
 _GAMMA_EPS = 0.1  # for the γ cut-off, where eps is not given
 _UNIT = Spread(1.0, 1.0)  # a draw by squared norm, in units of ‖A‖²
@@ -57,9 +61,43 @@ class Found:
     residual: float | None = None  # set where XV/s is orthonormal
 
 
+@dataclass(frozen=True)
+class _Route:
+    """How an iteration came to run, as its result will say."""
+
+    method: str
+    reason: str
+    samples: int = 0
+
+    def result(self, found: Ritz, scale: float, excess: float) -> Found:
+        """``found`` and ``excess`` are those of the matrix over ``scale``."""
+        values, vectors = found.values[: found.k], found.vectors(found.k)
+        left = found.least_residual if found.is_whole else found.residual
+        norm, residual = scale * math.hypot(norms.frobenius(values), left), scale * left
+        bound = min(math.sqrt(excess), left if found.is_whole else 1.0)
+        return Found(scale * values, lambda: vectors, self.method, self.reason, self.samples, norm, bound, residual)
+
+
+class _Sweeper:
+    """Passes over a matrix at unit norm. If ``scale``, its norm, is not known yet, the first pass finds it."""
+
+    def __init__(self, tall: Tall, scale: float = 0.0) -> None:
+        self.tall = tall
+        self.scale: float = scale or tall.view.source.kept().get("frobenius", 0.0)
+
+    def __call__(self, basis: Floats) -> subspace.Sweep:
+        if not self.scale:
+            swept = self.tall.sweep(basis, 1.0)
+            if 1e-200 < swept.squared_norm < 1e200:
+                self.scale = math.sqrt(swept.squared_norm)
+                return swept.over(self.scale)
+            self.scale = normpass.frobenius(self.tall.view.source) or 1.0  # its squares were out of range
+        return self.tall.sweep(basis, self.scale)
+
+
 def run(tall: Tall, k: int, asked: RankRequest) -> Found:
     limits.require_room(
-        40.0 * tall.view.shape[1] * sum(subspace.sizes(k)),
+        8.0 * iteration.WORK_BLOCKS * tall.view.shape[1] * sum(subspace.sizes(k)),
         f"{text.count(k, 'singular vector')} and their work space",
         "Ask for fewer, or read the matrix with relabel=True if most of its indices are unused.",
     )
@@ -72,7 +110,8 @@ def run(tall: Tall, k: int, asked: RankRequest) -> Found:
     if asked.samples is not None:
         return randomized(tall, k, asked, reason)
     count = _pilot_size(tall.cheap, k)
-    return _piloted(tall, k, asked, reason, count) if count else _iterate(tall, k, asked, None, "randomized", reason, 0)
+    route = _Route("randomized", reason, count)
+    return _piloted(tall, k, asked, route) if count else _iterate(_Sweeper(tall), k, asked, route)
 
 
 def _exact_is_quicker(tall: Tall, k: int) -> bool:
@@ -99,22 +138,24 @@ def exact(tall: Tall, k: int, asked: RankRequest, reason: str) -> Found:
     with np.errstate(over="ignore"):
         total = float(np.trace(gram))
     if not 1e-280 < total < 1e300:
-        return _iterate(tall, k, asked, None, "exact", reason, 0)
+        return _iterate(_Sweeper(tall), k, asked, _Route("exact", reason))
     squares, vectors = subspace.top_eigenvectors(gram / total, subspace.sizes(k)[0])
     left = 1 - float(squares[:k].sum()) if k < len(gram) else 0.0
     if squares[k - 1] < 1e-5 or (k < len(gram) and left < 1e-9):
-        return _iterate(tall, k, asked, vectors, "exact", reason, 0, math.sqrt(total))
+        clear = squares > _GRAM_ROUNDING  # the other vectors are rounding's choice, and random ones do better
+        start = Start(vectors[:, clear], max(float(squares[-1]), _GRAM_ROUNDING) + _GRAM_ROUNDING)
+        return _iterate(_Sweeper(tall, math.sqrt(total)), k, asked, _Route("exact", reason), start)
     norm, kept = math.sqrt(total), vectors[:, :k]
     return Found(norm * np.sqrt(squares[:k]), lambda: kept, "exact", reason, 0, norm, 0.0, norm * math.sqrt(left))
 
 
 def randomized(tall: Tall, k: int, asked: RankRequest, reason: str) -> Found:
-    """Subspace iteration from a sample's subspace."""
+    """Block Krylov iteration from a sample's subspace."""
     view, width = View(tall.cheap), subspace.sizes(k)[0]
     count = asked.samples or max(512, 8 * width)
     sample = _drawn(view, count, asked.seed, 0)
-    start = None if sample is None else _leading(sample, min(width, view.shape[1]), asked)[1]
-    return _iterate(tall, k, asked, start, "randomized", reason, 0 if sample is None else count)
+    start = None if sample is None else Start(_leading(sample, min(width, view.shape[1]), asked)[1])
+    return _iterate(_Sweeper(tall), k, asked, _Route("randomized", reason, 0 if sample is None else count), start)
 
 
 def _pilot_size(source: Source, k: int) -> int:
@@ -127,23 +168,24 @@ def _pilot_size(source: Source, k: int) -> int:
     return count if fetches.seconds < costs.sweep(source, vectors).seconds else 0
 
 
-def _piloted(tall: Tall, k: int, asked: RankRequest, reason: str, count: int) -> Found:
-    """Start from rows drawn evenly. One pass then does, if a sample of what it left out proves that."""
-    source, random = tall.cheap, streams.stream(asked.seed, streams.Stage.SUBSPACE, 1)
+def _piloted(tall: Tall, k: int, asked: RankRequest, route: _Route) -> Found:
+    """Start from rows drawn evenly, and stop after one pass if a sample of what it left out proves that enough."""
+    source, count, delta = tall.cheap, route.samples, _PILOT_SHARE * asked.delta
+    random = streams.stream(asked.seed, streams.Stage.SUBSPACE, 1)
 
     def iterate(basis: Floats | None) -> Found:
-        start = None if basis is None else basis[:, : subspace.sizes(k)[0]]
-        return _iterate(tall, k, asked, start, "randomized", reason, count)
+        start = None if basis is None else Start(basis[:, : subspace.sizes(k)[0]])
+        return _iterate(_Sweeper(tall), k, replace(asked, delta=asked.delta - delta), route, start)
 
     rows = folding.gather(source, np.sort(random.choice(source.count, count, replace=False))).data
     scale = norms.frobenius(rows) * math.sqrt(source.count / count)
     if not 1e-100 < scale < 1e100:
         return iterate(None)
-    pilot, draws = subspace.roughly(rows, k, random), count // 2
+    pilot, draws = krylov.roughly(rows, k, random), count // 2
     del rows
-    basis, squares = pilot.next_basis(), pilot.values**2
+    basis, squares = pilot.improved(len(pilot.values)), pilot.values**2
     seen = squares[-1] / pilot.outside if pilot.outside else 0.0
-    forecast = np.maximum(pilot.outside * subspace.share_ceiling(seen, draws, asked.delta) - squares[:k], 0).sum()
+    forecast = np.maximum(pilot.outside * subspace.share_ceiling(seen, draws, delta) - squares[:k], 0).sum()
     if forecast > _allowed(pilot, asked) / 2:  # the spectrum is too flat for a proof
         return iterate(basis)
 
@@ -152,64 +194,48 @@ def _piloted(tall: Tall, k: int, asked: RankRequest, reason: str, count: int) ->
         return iterate(None)
     norm = math.sqrt(swept.squared_norm)
     found = Ritz(basis, swept.over(norm), k)
-    excess, allowed = found.excess_under(found.outside), _allowed(found, asked)
+    excess, allowed = found.excess_under(Ceiling(found.outside)), _allowed(found, asked)
     # Rounding would decide the draws if much less were left outside.
-    if found.excess_under(0.0) <= allowed < excess and found.outside > 1e-10:
-        share = subspace.share_ceiling(sweeping.largest_share(source, basis, drawn), draws, asked.delta)
-        excess = found.excess_under(found.outside * share)
-    if excess <= allowed or found.residual <= 100 * subspace.NULL:
-        return _from_ritz(found, scale * norm, excess, "randomized", reason, count)
-    return iterate(found.next_basis())
+    if found.excess_under(Ceiling(0.0)) <= allowed < excess and found.outside > 1e-10:
+        share = subspace.share_ceiling(sweeping.largest_share(source, basis, drawn), draws, delta)
+        excess = found.excess_under(Ceiling(found.outside * share))
+    if excess <= allowed or found.is_whole:
+        return route.result(found, scale * norm, excess)
+    return iterate(found.improved(subspace.sizes(k)[0]))
 
 
-def _allowed(found: Ritz, asked: RankRequest, rtol: float | None = None) -> float:
+def _allowed(found: Ritz, asked: RankRequest) -> float:
     """The excess that would meet the request."""
-    rtol = rtol or asked.rtol
-    allowed = asked.eps if rtol is None else found.residual**2 * (1 - (1 + rtol) ** -2)
+    allowed = asked.eps if asked.rtol is None else found.least_residual**2 * (1 - (1 + asked.rtol) ** -2)
     assert allowed is not None
-    return allowed
+    return max(allowed, found.resolution)
 
 
-def _iterate(
-    tall: Tall,
-    k: int,
-    asked: RankRequest,
-    start: Floats | None,
-    method: str,
-    reason: str,
-    samples: int,
-    norm: float | None = None,
-) -> Found:
-    start = np.zeros((tall.view.shape[1], 0)) if start is None else start
-    basis = subspace.first_basis(start, k, streams.stream(asked.seed, streams.Stage.SUBSPACE), blur=norm is None)
-    scale: float = norm or tall.view.source.kept().get("frobenius", 0.0)
-    for sweeps in range(1, _MOST_SWEEPS + 1):
-        swept = tall.sweep(basis, scale or 1.0)
-        if not scale:  # the first sweep finds the norm, and is made again only if its squares were out of range
-            total = swept.squared_norm
-            scale = math.sqrt(total) if 1e-200 < total < 1e200 else normpass.frobenius(tall.view.source) or 1.0
-            swept = swept.over(scale) if 1e-200 < total < 1e200 else tall.sweep(basis, scale)
-        found = Ritz(basis, swept, k)
-        excess = found.excess(sweeps - 1 if norm is None else _MOST_SWEEPS)
-        allowed = _allowed(found, asked, 1e-12 if method == "exact" else None)
-        if excess <= allowed or found.residual <= 100 * subspace.NULL:
-            break
-        if method == "exact" and sweeps >= 3 and excess <= 1e-4 * found.residual**2:
-            break
-        basis = found.next_basis()
-    else:
-        message = f"The SVD has not reached the accuracy asked for in {sweeps} passes. excess_bound says how far it is."
-        warnings.warn(message, stacklevel=2)
-    return _from_ritz(found, scale, excess, method, reason, samples)
-
-
-def _from_ritz(found: Ritz, scale: float, excess: float, method: str, reason: str, samples: int) -> Found:
-    k = found.k
-    vectors, whole = found.vectors[:, :k], math.hypot(norms.frobenius(found.values[:k]), found.residual)
-    values = scale * found.values[:k]
-    return Found(
-        values, lambda: vectors, method, reason, samples, scale * whole, math.sqrt(excess), scale * found.residual
+def _iterate(sweeper: _Sweeper, k: int, asked: RankRequest, route: _Route, start: Start | None = None) -> Found:
+    """Make passes until the bound on the excess meets the request."""
+    source = sweeper.tall.cheap
+    most_blocks = iteration.blocks_to_keep(source.width, k, limits.driver_bytes())
+    passes = Iteration(sweeper, k, most_blocks, _SPARSE_ROUNDING if source.is_sparse else 0.0).passes(
+        start or Start(np.zeros((source.width, 0))), asked.delta, streams.stream(asked.seed, streams.Stage.SUBSPACE)
     )
+    history: list[float] = []
+    for found, excess in passes:
+        history.append(excess)
+        allowed = _allowed(found, asked)
+        if route.method == "exact":  # it aims for rounding, and settles for less where that is slow to prove
+            allowed = min(allowed, (2e-12 if len(history) < 3 else 1e-4) * found.least_residual**2)
+        if excess <= allowed or found.is_whole:
+            break
+        stalled = len(history) > 3 * most_blocks and excess > 0.9 * history[-1 - 2 * most_blocks]
+        if stalled or len(history) == _MOST_SWEEPS:
+            cramped = most_blocks < iteration.blocks_to_keep(source.width, k, 2.0**62)
+            warnings.warn(
+                f"The SVD has not proven the accuracy asked for in {len(history)} passes. excess_bound says what "
+                "it has proven." + cramped * " A larger SPARKMM_DRIVER_BYTES would let it keep more vectors.",
+                stacklevel=2,
+            )
+            break
+    return route.result(found, sweeper.scale, excess)
 
 
 def _drawn(view: View, count: int, seed: int, attempt: int, fetched: bool = True) -> View | None:

@@ -1,4 +1,4 @@
-"""The passes of subspace iteration, and the sample that bounds what one of them left out."""
+"""The passes of the SVD's iteration, and the sample that bounds what one of them left out."""
 
 from __future__ import annotations
 

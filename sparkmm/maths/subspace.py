@@ -1,11 +1,10 @@
-"""Subspace iteration for the leading right singular vectors of a matrix X, scaled to unit norm."""
+"""What a pass or a sample shows of the leading right singular vectors of a matrix X, scaled to unit norm."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import linalg, sparse
@@ -15,26 +14,12 @@ from sparkmm.maths.blocks import Block, Data, Floats
 from sparkmm.maths.moments import Centring
 
 NULL = 1e-14  # a singular value below this share of the matrix's norm is rounding
-_SETTLED = 6  # iterations
-_ROUGH_SWEEPS = 4
 _CANCELS = 1e-8  # below this share of ‖X‖², a difference of squares has lost half its digits
 
 
 def sizes(k: int) -> tuple[int, int]:
     """How many directions to start with from a sample, and how many at random, for what the sample missed."""
     return k + max(10, k // 2), max(8, k)
-
-
-def first_basis(start: Floats, k: int, random: np.random.Generator, blur: bool) -> Floats:
-    """Orthonormal columns, from the orthonormal ``start`` and random ones.
-
-    A sample can be exactly orthogonal to a direction that it missed. To ``blur`` it gives every column a part
-    in that direction, and the first pass removes what else was added.
-    """
-    width, given = start.shape
-    basis = random.standard_normal((width, max(given, min(width, sum(sizes(k)))))) / math.sqrt(width)
-    basis[:, :given] = start + blur / 2 * basis[:, :given]
-    return np.linalg.qr(basis)[0]
 
 
 def rank(values: Floats) -> int:
@@ -68,7 +53,7 @@ def leading(rows: Data, k: int) -> tuple[Floats, Floats]:
         combinations = top_eigenvectors(blocks.dense(rows @ rows.T), k)[1]
         spanning = np.pad(kernels.transposed_product(rows, combinations), [(0, 0), (0, k - combinations.shape[1])])
         basis = np.linalg.qr(spanning)[0]
-    values, rotation = _singular(_triangle(rows @ basis))
+    values, rotation = singular(_triangle(rows @ basis))
     return scale * values, basis @ rotation
 
 
@@ -76,9 +61,10 @@ def _triangle(values: Floats) -> Floats:
     return np.asarray(np.linalg.qr(values, mode="r")) if len(values) else values
 
 
-def _singular(triangle: Floats) -> tuple[Floats, Floats]:
-    missing = triangle.shape[1] - triangle.shape[0]
-    _, values, rotation = np.linalg.svd(np.pad(triangle, [(0, missing), (0, 0)]))
+def singular(triangle: Floats) -> tuple[Floats, Floats]:
+    """A singular value for each column, and the right vectors as columns."""
+    missing = max(0, triangle.shape[1] - triangle.shape[0])
+    _, values, rotation = np.linalg.svd(np.pad(triangle, [(0, missing), (0, 0)]), full_matrices=False)
     return values, rotation.T
 
 
@@ -147,63 +133,6 @@ class Sweep:
         return Sweep(self.image + other.image, triangle, self.outside + other.outside)
 
 
-class Ritz:
-    """The best rank-``k`` approximation inside a swept subspace."""
-
-    def __init__(self, basis: Floats, sweep: Sweep, k: int) -> None:
-        self.k = k
-        self.values, rotation = _singular(sweep.triangle)
-        self.vectors, self.images = basis @ rotation, sweep.image @ rotation
-        self.outside = 0.0 if basis.shape[0] == basis.shape[1] else max(0.0, sweep.outside)
-        self.residual = math.sqrt(self.outside + float(np.sum(self.values[k:] ** 2)))
-
-    @cached_property
-    def _couplings(self) -> Floats:
-        """The part of each image that leaves the subspace, in coordinates of its own."""
-        leaving = self.images - self.vectors @ (self.vectors.T @ self.images)
-        return _triangle(leaving)
-
-    def excess(self, iterations: int) -> float:
-        """An estimate of `excess_under` the true ceiling.
-
-        Before any iteration only the trace will do. One would have drawn in any stronger direction, so after it
-        the k-th value found is taken, and after several, halfway to the last. That is an assumption, so the
-        answer is doubled.
-        """
-        kth, last = self.values[[self.k - 1, -1]] ** 2
-        level = kth if iterations < _SETTLED else (kth + last) / 2
-        return min(2 * self.excess_under(level if iterations else self.outside), self.outside)
-
-    def excess_under(self, ceiling: float) -> float:
-        """How far the squared residual can lie above the best one's.
-
-        XᵀX is known but for its part outside the subspace. Putting ``ceiling``·I there, if that is above the
-        part's eigenvalues, can only raise the top k.
-        """
-        k, squares, ceiling = self.k, self.values**2, min(ceiling, self.outside)
-        if not self.residual or not self.outside:
-            return 0.0
-        # Values that dwarf the residual would drown it in rounding. They gain only to first order.
-        locked = int(np.sum(squares[:k] > 1e8 * self.residual**2))
-        gain = float(np.sum(self._couplings[:, :locked] ** 2 / squares[:locked]))
-        couplings = self._couplings[:, locked:]
-        joint = np.block([[np.diag(squares[locked:]), couplings.T], [couplings, ceiling * np.eye(len(couplings))]])
-        gain += float(np.sum(np.linalg.eigvalsh(joint)[::-1][: k - locked] - squares[locked:k]))
-        return min(max(gain, 0.0), self.outside)
-
-    def next_basis(self) -> Floats:
-        return np.linalg.qr(self.images)[0]
-
-
-def roughly(rows: Data, k: int, random: np.random.Generator) -> Ritz:
-    """The leading directions of ``rows`` at unit norm, from a few iterations. They must not all be zero."""
-    basis, scale = first_basis(np.zeros((rows.shape[1], 0)), k, random, blur=False), norms.frobenius(rows)
-    for _ in range(_ROUGH_SWEEPS):
-        found = Ritz(basis, Sweep.of([blocks.whole(rows)], basis, scale), k)
-        basis = found.next_basis()
-    return found
-
-
 def share_ceiling(seen: float, draws: int, delta: float) -> float:
     """A bound at ``1 − delta`` on any one direction's share of a matrix, if none has over ``seen`` of a sample.
 
@@ -215,7 +144,7 @@ def share_ceiling(seen: float, draws: int, delta: float) -> float:
 
 
 def constant_time_excess(k: int, dropped: float, least: float, columns: float, rows: float) -> float:
-    """ConstantTimeSVD's squared residual above the best, as a share of ‖A‖². docs/methods.md derives it.
+    """ConstantTimeSVD's squared residual above the best, as a share of ‖A‖². docs/svd-methods.md derives it.
 
     ``columns`` and ``rows`` bound the two samples' errors, ``least`` is the last squared singular value
     kept, and ``dropped`` the sum of those cut off.
