@@ -105,20 +105,6 @@ def checkpointed_rdd(frame: DataFrame) -> Any:
     return frame._jdf.queryExecution().analyzed().rdd()
 
 
-def plan_nodes(frame: DataFrame) -> tuple[set[str], bool]:
-    """The kinds of step in a frame's logical plan, and whether all its expressions are deterministic."""
-    root = frame._jdf.queryExecution().analyzed()
-    kinds, waiting = set(), [root]
-    while waiting:
-        node = waiting.pop()
-        kinds.add(node.nodeName())
-        if node.nodeName() == "Sort" and getattr(node, "global")():
-            continue  # what lies under a sort does not decide the order
-        children = node.children()
-        waiting += [children.apply(i) for i in range(children.size())]
-    return kinds, root.deterministic()
-
-
 def tasks_done(sc: SparkContext, tag: str) -> tuple[int, int]:
     """The tasks finished, and all there are, in the newest job that has ``tag``."""
     jobs = list(sc._jsc.sc().statusTracker().getJobIdsForTag(tag))

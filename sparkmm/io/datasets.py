@@ -55,6 +55,7 @@ def find(location: str, through_spark: bool = False) -> Dataset:
             found += _logged_files(listed, sinks.committed(tree, sink), sink)
         for folder in tree.folders:
             _refuse_unfinished(tree, folder)
+            _refuse_uncommitted(tree, folder)
     if not found:
         raise DataError(f"There are no data files in {location}{' that its log has committed' if logged else ''}.")
     found = _without_empty(found)
@@ -115,6 +116,18 @@ def _refuse_unfinished(tree: Tree, folder: str) -> None:
         "rows may be read, and others not. If the folder is as it should be, remove _temporary.",
         stacklevel=2,
     )
+
+
+def _refuse_uncommitted(tree: Tree, folder: str) -> None:
+    """Databricks marks the start and the commit of each write, and has the write's id in its files' names."""
+    names = tree.seen_in(folder)
+    for write in (name.removeprefix("_started_") for name in names if name.startswith("_started_")):
+        part = next((name for name in names if f"-tid-{write}-" in name), None)
+        if part is not None and not tree.holds(folder, f"_committed_{write}"):
+            raise DataError(
+                f"{folder} is incomplete: {part} is from a write that started and never committed. Wait for that "
+                f"write, or remove the files that have tid-{write} in their names."
+            )
 
 
 def _without_empty(found: list[File]) -> list[File]:

@@ -37,9 +37,9 @@ def matrix_in(metadata: Mapping[bytes, bytes], origin: str) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Part:
-    """One of the ``count`` files of a folder. This stays out of the schema, which pyarrow copies to new files."""
+    """One of the ``count`` files of an output. This stays out of the schema, which pyarrow copies to new files."""
 
-    write: str  # the same for all the parts of one write, and for no others
+    write: str  # the same for all the parts of one write, and for no others; empty for a single file
     number: int
     count: int
     rows: int

@@ -55,11 +55,15 @@ def _remembered(path: str, pieces: int | None, state: tuple[int, ...]) -> int:
     return _checksum(path, pieces)
 
 
-def of_all(paths: Sequence[str], listed_at: int) -> list[Fingerprint]:
-    share = max(BYTES_IN_ALL // max(1, len(paths)), _FEWEST_PIECES * _PIECE)
-    found = []
-    for path in paths:
+def _taken(path: str, share: int, listed_at: int) -> Fingerprint | None:
+    try:
         status = os.stat(path)
         pieces = None if status.st_size <= share else min(share // _PIECE, _MOST_PIECES)
-        found.append(Fingerprint(_checksum(path, pieces), pieces, status.st_ctime_ns, listed_at))
-    return found
+        return Fingerprint(_checksum(path, pieces), pieces, status.st_ctime_ns, listed_at)
+    except OSError:  # a log may leave this file out, and if not, reading it will say what is wrong
+        return None
+
+
+def of_all(paths: Sequence[str], listed_at: int) -> list[Fingerprint | None]:
+    share = max(BYTES_IN_ALL // max(1, len(paths)), _FEWEST_PIECES * _PIECE)
+    return [_taken(path, share, listed_at) for path in paths]

@@ -101,9 +101,9 @@ def _require_one_whole_matrix(found: list[Footer], origin: str) -> None:
     whole = 0
     for footer in found:
         part = descriptions.part_in(footer.metadata.metadata or {}, footer.metadata.num_rows, footer.file.path)
-        if part is not None:
+        if part is not None and part.count > 1:
             marked.setdefault(part.write, []).append(part)
-        elif _PART_NAME.fullmatch(footer.file.name):
+        elif part is None and _PART_NAME.fullmatch(footer.file.name):
             numbered.setdefault(trees.parent_of(footer.file.path), []).append(footer)
         else:
             whole += 1

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from sparkmm import order
 from sparkmm.engine import limits
 from sparkmm.engine.local import Local
 from sparkmm.errors import DataError
@@ -42,7 +43,7 @@ def write(contents: Contents, location: str, overwrite: bool) -> None:
         "column_labels": None if columns.labels is None else columns.labels.tolist(),
         "pieces": contents.pieces,
         "text_ids": contents.by_text,
-        "rows_unordered": contents.unordered is not None,
+        "rows_unordered": order.is_arbitrary(contents.unordered),
         "rows_unplaced": contents.unplaced,
     }
     arrays = {MARK.removesuffix(".npy"): np.frombuffer(json.dumps(described).encode(), np.uint8), "rows": block.index}

@@ -131,24 +131,23 @@ def _parquet(A: MatrixLike, target: Target) -> None:
     system, path = target.system, target.path
     schema, write = encoder.schema.with_metadata(descriptions.of_matrix(A)), uuid.uuid4().hex
 
-    def write_file(part: Iterable[Block], file: str, encoder: exports.Encoder, place: tuple[int, int] | None) -> int:
+    def write_file(part: Iterable[Block], file: str, encoder: exports.Encoder, place: tuple[str, int, int]) -> int:
         first, rows = np.iinfo(np.int64).max, 0
         with pq.ParquetWriter(file, schema, filesystem=system, use_dictionary=["row", "column"]) as writer:
             for block in blocks.split_all(filter(len, part)):
                 batch = encoder(block)
                 first, rows = min(first, int(block.index[0])), rows + len(batch)
                 writer.write_batch(batch)
-            if place is not None:
-                writer.add_key_value_metadata(descriptions.Part(write, *place, rows).as_metadata())
+            writer.add_key_value_metadata(descriptions.Part(*place, rows).as_metadata())
         return first
 
     def write_part(part: Iterator[Block], number: int, count: int, encoder: exports.Encoder) -> list[tuple[int, str]]:
         file = f"{path}/attempt-{uuid.uuid4().hex}"
         with files.reporting(f"Cannot write in {path}, which every executor must be able to do"):
-            return [(write_file(part, file, encoder, (number, count)), file)]
+            return [(write_file(part, file, encoder, (write, number, count)), file)]
 
     if source.near:
-        write_file(source.read(), path, encoder, None)
+        write_file(source.read(), path, encoder, ("", 0, 1))
         return
     system.create_dir(path)
     written = streams.in_numbered_tasks(source, write_part, encoder, what="writing Parquet")

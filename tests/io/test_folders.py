@@ -111,6 +111,14 @@ def test_a_spark_write_that_did_not_finish(tmp_path, pattern):
         assert sparkmm.read(tmp_path / pattern).shape == (1, 2)
 
 
+def test_a_databricks_write_that_never_committed(tmp_path):
+    fill(tmp_path, {"part-00000-tid-42-c000.csv": grid([1.5, 2]), "_started_42": "", "_started_41": ""})
+    with pytest.raises(sparkmm.DataError, match="remove the files that have tid-42"):
+        sparkmm.read(tmp_path)
+    (tmp_path / "_committed_42").touch()
+    assert sparkmm.read(tmp_path).shape == (1, 2)
+
+
 def test_an_empty_binary_file_is_not_left_out_in_silence(tmp_path):
     fill(tmp_path, {"a.parquet": grid([1.5, 2]), "b.parquet": ""})
     with pytest.warns(UserWarning, match=r"b\.parquet is empty"):

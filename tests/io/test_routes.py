@@ -90,3 +90,19 @@ def test_a_range_index_labels_the_rows_by_either_route(tmp_path):
     pd.DataFrame({"x": np.arange(6.0)})[2::2].to_parquet(tmp_path / "x.parquet")
     for route in ("arrow", "mount"):
         assert routes.read(route, tmp_path / "x.parquet").row_labels.tolist() == [2, 4]
+
+
+def test_a_dataframe_of_our_own_parquet_is_as_written(spark, tmp_path):
+    frame = pd.DataFrame(np.arange(9.0).reshape(3, 3), list("zay"), list("zay"))
+    sparkmm.matrix(frame).write(tmp_path / "dense.parquet")
+    M = sparkmm.matrix(spark.read.parquet(str(tmp_path / "dense.parquet")))
+    pd.testing.assert_frame_equal(M.to_pandas(), frame)
+    sparkmm.matrix(sparse.csr_array(([3.0, 4.0], ([0, 1], [1, 0])), shape=(10, 8))).write(tmp_path / "a b.parquet")
+    assert sparkmm.matrix(spark.read.parquet(str(tmp_path / "a b.parquet"))).shape == (10, 8)
+
+
+def test_a_dataframe_of_a_saved_pandas_frame_keeps_its_index(spark, tmp_path):
+    frame = pd.DataFrame({"x": [0.5, 1.5, 2.5]}, pd.Index([7, 3, 4], name="sample"))
+    frame.to_parquet(tmp_path / "x.parquet")
+    M = sparkmm.matrix(spark.read.parquet(str(tmp_path / "x.parquet")))
+    assert M.to_pandas().to_dict() == frame.to_dict()

@@ -60,6 +60,16 @@ def test_parts_that_do_not_make_one_write_are_refused(written, tmp_path):
         sparkmm.read(written / "{dense,other}")
 
 
+def test_single_files_that_are_named_like_parts(tmp_path):
+    for number in (1, 2):
+        sparkmm.matrix(sparse.csr_array(X)).write(tmp_path / f"entries/part-0000{number}.parquet")
+        sparkmm.matrix(X).write(tmp_path / f"rows/part-0000{number}.parquet")
+    assert np.array_equal(sparkmm.read(tmp_path / "rows/part-00002.parquet"), X)
+    assert np.array_equal(sparkmm.read(tmp_path / "entries"), 2 * X)
+    with pytest.raises(sparkmm.DataError, match="more than one matrix"):
+        sparkmm.read(tmp_path / "rows")
+
+
 def test_others_read_our_parts_and_we_read_their_copy(spark, written, tmp_path):
     folder = written / "dense"
     assert np.array_equal(np.stack(pd.read_parquet(folder)["values"]), X)
