@@ -29,6 +29,7 @@ def matrix(
     relabel: bool = False,
     symmetric: bool = False,
     partitions: int | None = None,
+    base: int | None = None,
 ) -> Matrix:
     """A `Matrix` from a NumPy, SciPy, pandas, Spark DataFrame, RDD or MLlib object.
 
@@ -54,9 +55,15 @@ def matrix(
         Mirror each entry, as for an undirected edge list that gives every edge once.
     partitions : int
         For an array: work on Spark, in this many tasks. By default 16 MB or less stays on the driver.
+    base : {0, 1}
+        The first id in a table of entries. With 1, as R, MATLAB and Julia count, id 1 is position 0.
 
     Notes
     -----
+    A grid's rows are observations. Statistics see only the rows that it has, unless ``shape`` is given.
+    Rows that share a text name, or an id that was guessed from a column's name, stay apart. Rows that
+    share an integer id in a column named with ``row`` add, with a warning.
+
     An array is copied unless it is read-only. An RDD is read once, and a DataFrame's ids are, to find
     the shape. Entries are shuffled once, and repeated ones add. float32 is stored as float32.
 
@@ -69,7 +76,8 @@ def matrix(
     a  0.0  1.0
     b  2.0  0.0
     """
-    options = Options(layout, row, column, value, columns, drop, names, shape, relabel, symmetric, partitions)
+    table = layout, row, column, value, columns, drop, names, shape, relabel, symmetric
+    options = Options(*table, partitions=partitions, base=base)
     if isinstance(x, MatrixLike):
         options.allow("a Matrix")
         x._require_defined()
@@ -122,8 +130,10 @@ def read(
         Lines to pass over at the top of each delimited file.
     delimiter, decimal, encoding : str
         Such as ";", "," and "cp1252". The delimiter " " stands for any run of spaces and tabs.
+        Whichever of "." and "," is not the decimal mark may separate thousands.
     base : {0, 1}
-        A LIBSVM file's first index. By default 1, unless index 0 appears.
+        The first id in a table of entries, by default 0. In a LIBSVM file it is by default 1, unless
+        index 0 appears.
     """
     from sparkmm.io import reading
 

@@ -52,9 +52,9 @@ READER_FLAGS: dict[str, dict[str, Any]] = {
     "header": {"action": argparse.BooleanOptionalAction, "help": "whether the first line names the columns"},
     "skip": {"type": int, "metavar": "N", "help": "lines to pass over at the top"},
     "delimiter": {"metavar": "CHAR", "help": "such as ';', tab or space"},
-    "decimal": {"metavar": "CHAR", "help": "the decimal mark: . or ,"},
+    "decimal": {"metavar": "CHAR", "help": "the decimal mark, . or , (the other may separate thousands)"},
     "encoding": {"metavar": "NAME", "help": "such as cp1252"},
-    "base": {"type": int, "choices": (0, 1), "help": "a LIBSVM file's first index"},
+    "base": {"type": int, "choices": (0, 1), "help": "the first id of entries, or the first index of a LIBSVM file"},
 }
 
 

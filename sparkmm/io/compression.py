@@ -16,7 +16,7 @@ import pyarrow as pa
 
 from sparkmm import text
 from sparkmm.errors import DataError
-from sparkmm.io import files
+from sparkmm.io import files, hadoop_codecs
 from sparkmm.io.files import File
 
 _SIGNS = {
@@ -27,13 +27,32 @@ _SIGNS = {
     "lz4": rb"\x04\x22\x4d\x18",
     "zip": rb"PK\x03\x04",
 }
+_TRIAL_BYTES = 1024
 _EXPANSION = 4  # a guess, for sharing out work
 
 
 def kind(file: File) -> str | None:
     with file.open() as stream:
-        start = stream.read(10)
-    return next((name for name, sign in _SIGNS.items() if re.match(sign, start)), None)
+        start = stream.read(_TRIAL_BYTES)
+        signed = next((name for name, sign in _SIGNS.items() if re.match(sign, start)), None)
+        if signed is not None or _is_deflate(start):
+            return signed or "deflate"
+        if not start or start[0] >= ord("\t"):  # a first block of under 150 MB begins with no letter of text
+            return None
+        stream.seek(0)
+        return hadoop_codecs.kind(stream)
+
+
+def _is_deflate(start: bytes) -> bool:
+    """zlib's signature can also begin a text, so the bytes after it must expand too."""
+    if not re.match(rb"\x78[\x01\x5e\x9c\xda]", start):
+        return False
+    expander = zlib.decompressobj()
+    try:
+        expander.decompress(start)
+    except zlib.error:
+        return False
+    return expander.eof or re.search(rb"[\x00-\x08\x0e-\x1f]", start) is not None
 
 
 def expanded_size(file: File, compression: str | None) -> int:
@@ -64,8 +83,10 @@ def opened(file: File, compression: str | None) -> Iterator[Any]:
                     "Unpack it. Save a spreadsheet as CSV."
                 )
             yield archive.open(names[0])
-        elif compression in ("zstd", "lz4"):
-            yield pa.CompressedInputStream(raw, compression)
+        elif compression in ("zstd", "lz4", "deflate"):  # Arrow's gzip reads zlib's framing too
+            yield pa.CompressedInputStream(raw, "gzip" if compression == "deflate" else compression)
+        elif compression in hadoop_codecs.CODECS:
+            yield hadoop_codecs.opened(raw, compression)
         else:
             openers: dict[str, Any] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
             yield raw if compression is None else openers[compression](raw)

@@ -17,6 +17,7 @@ from sparkmm.io import columns, labels
 from sparkmm.io.options import Options, find
 from sparkmm.io.table import Table
 from sparkmm.maths import blocks
+from sparkmm.maths.blocks import Ints
 from sparkmm.matrices import Axis, Matrix
 
 _BATCH = 2**18
@@ -29,12 +30,19 @@ class _Decoder:
     labels: list[pa.Array | None]
     dtype: np.dtype[Any]
     symmetric: bool
+    base: int
     origin: str
+
+    def _positions(self, ids: pa.Array, name: str) -> Ints:
+        found = columns.to_ids(ids, name, self.origin)
+        if self.base and not found.all():
+            raise DataError(f"{self.origin} has the id 0 in {name!r}, so it cannot count from 1. Leave out base=.")
+        return found - self.base if self.base else found
 
     def __call__(self, batch: pa.RecordBatch) -> Entries:
         raw = [columns.plain(column) for column in batch.columns]
         rows, places = (
-            columns.to_ids(ids, name, self.origin) if known is None else labels.positions(ids, known, name, self.origin)
+            self._positions(ids, name) if known is None else labels.positions(ids, known, name, self.origin)
             for ids, known, name in zip(raw, self.labels, self.names, strict=False)
         )
         values = np.ones(len(rows), self.dtype) if len(raw) == 2 else columns.to_numpy(raw[2], self.dtype)
@@ -89,13 +97,18 @@ def read(table: Table, options: Options) -> Matrix:
     origin, chosen = table.origin, _choose(table, options)
     if len(chosen) == 3 and not columns.is_number(table.types[chosen[2]]):
         raise DataError(
-            f"{origin} has values of type {table.types[chosen[2]]} in {table.names[chosen[2]]!r}, not numbers. Name "
-            "another with value= (--value), or name just row= and column= to count each entry as 1."
+            f"{origin} has values of type {table.types[chosen[2]]} in {table.names[chosen[2]]!r}, not numbers. Cast "
+            "it if it spells numbers, name another with value= (--value), or name just row= and column= to count "
+            "each entry as 1."
         )
-    known = _labels(table, chosen[:2], options)
+    for column in chosen[:2]:
+        labels.keep_as_written(table, column)
+    known, base = _labels(table, chosen[:2], options), options.base or 0
+    if base and all(ids is not None for ids in known):
+        raise UsageError(f"base shifts ids that are positions, and the ids of {origin} are labels. Leave out base=.")
     dtype = columns.storage_type(table.types[chosen[2]]) if len(chosen) == 3 else np.dtype(np.float64)
     dtype = dtype if len(chosen) == 3 and pa.types.is_floating(table.types[chosen[2]]) else np.dtype(np.float64)
-    decoder = _Decoder([table.names[i] for i in chosen], known, dtype, options.symmetric, origin)
+    decoder = _Decoder([table.names[i] for i in chosen], known, dtype, options.symmetric, base, origin)
     stream = table.batches(chosen, False, _BATCH)
     seen = assembling.extent(stream, decoder)
     declared = options.shape or (None if options.relabel else table.declared_shape)
@@ -104,7 +117,7 @@ def read(table: Table, options: Options) -> Matrix:
         if declared is not None and (
             sizes[side] > declared[side] or (known[side] is not None and sizes[side] != declared[side])
         ):
-            has = f"{name} {sizes[side] - 1}" if known[side] is None else f"{sizes[side]:,} {name} labels"
+            has = f"{name} {sizes[side] - 1 + base}" if known[side] is None else f"{sizes[side]:,} {name} labels"
             raise DataError(f"{origin} has {has}, which does not fit the shape {text.shape(declared)}.")
     shape = declared or (sizes[0], sizes[1])
     assembling.require_indexable(shape, origin, _RELABEL)
@@ -115,6 +128,7 @@ def read(table: Table, options: Options) -> Matrix:
         f"{text.count(seen.entries, 'entry', 'entries')}{', mirrored' if options.symmetric else ''}",
         f"row {'ids' if known[0] is None else 'labels'} in {decoder.names[0]!r}",
         f"column {'ids' if known[1] is None else 'labels'} in {decoder.names[1]!r}",
+        *(["ids count from 1"] if base else []),
         f"values in {decoder.names[2]!r}" if len(chosen) == 3 else "each counts 1",
         *([f"not used: {text.listing(unused, 3)}"] if unused else []),
     ]

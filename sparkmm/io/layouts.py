@@ -9,14 +9,16 @@ from collections.abc import Sequence
 
 import pyarrow as pa
 
+from sparkmm import text
 from sparkmm.errors import DataError, UsageError
-from sparkmm.io import columns, entry_tables, grids
+from sparkmm.io import columns, entry_tables, grids, labels
 from sparkmm.io.options import Options, find
 from sparkmm.io.table import Table
 from sparkmm.matrices import Matrix
 
 _SMALL_GRID_ROWS = 32
 _ENTRY_NAMES = (["row", "column", "value"], ["row", "col", "value"], ["i", "j", "value"])
+_NUMBER = re.compile(r"[+-]?(?!0[0-9])([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")  # 007 is an id
 _ID_WORDS = "id index row col column user item movie film product doc document term node src dst source target from to"
 
 
@@ -42,35 +44,78 @@ def _could_be_entries(table: Table) -> bool:
     return hinted or not columns.is_number(ids[1]) or table.first_rows > _SMALL_GRID_ROWS
 
 
-def _ask(table: Table) -> DataError:
+def _how_to_give_entries(table: Table) -> str:
     names = dict(zip(("row", "column", "value"), (table.names[i] for i in table.ordinary()), strict=False))
     flags = " ".join(f"--{role} {shlex.quote(name)}" for role, name in names.items())
     keywords = ", ".join(f"{role}={name if not table.has_names else repr(name)}" for role, name in names.items())
+    return f"For entries, give {flags} ({keywords}), and --relabel to number only the ids in use."
+
+
+def _ask(table: Table) -> DataError:
     return DataError(
-        f"{table.origin} could be a list of entries or a grid of values. For entries, give {flags} ({keywords}), "
-        'and --relabel to number only the ids in use. For a grid, give --layout grid (layout="grid").'
+        f"{table.origin} could be a list of entries or a grid of values. {_how_to_give_entries(table)} "
+        'For a grid, give --layout grid (layout="grid").'
     )
+
+
+def _refuse_numbers_held_as_text(table: Table, could_be_entries: bool) -> None:
+    """For a table that cannot be read as it is: if its text spells numbers, their type is the cause to name."""
+    texts = [i for i in table.ordinary() if columns.is_text(table.types[i])]
+    first = table.first_row(texts) if texts else None
+    cells = {} if first is None else {i: str(column[0].as_py()) for i, column in zip(texts, first.columns, strict=True)}
+    numbers = [i for i, cell in cells.items() if _NUMBER.fullmatch(cell.strip())]
+    if not numbers:
+        return
+    could_be_ids = could_be_entries and set(numbers) <= set(table.ordinary()[:2])
+    as_ids = f" They may stay text if they are ids. {_how_to_give_entries(table)}" if could_be_ids else ""
+    raise DataError(
+        f"{table.origin} holds numbers as text: the type of {text.listing(table.names[i] for i in numbers)} is string, "
+        f"with values such as {cells[numbers[0]]!r}. Cast them to numbers first, with cast('double') in Spark or "
+        f"astype(float) in pandas.{as_ids}"
+    )
+
+
+def _with_vector_as_columns(table: Table, options: Options) -> Options:
+    """A vector column named as the column, or the value, can only mean the column to use."""
+    for role in ("column", "value") if options.layout != "entries" else ():
+        name = getattr(options, role)
+        if name is not None and columns.is_nested(table.types[find(name, table.names, table.origin)]):
+            options = dataclasses.replace(options, **{"columns": [name], role: None})  # type: ignore[arg-type]
+    return options
+
+
+def _is_entries(table: Table, options: Options) -> bool:
+    for_entries = options.column is not None or options.value is not None or options.symmetric
+    if options.layout == "grid" and for_entries:
+        raise UsageError("column, value and symmetric apply to entries, not to a grid. Choose columns with columns=.")
+    if options.layout == "entries" or for_entries:
+        return True
+    if any(given is not None for given in (options.layout, options.columns, options.drop, options.row)):
+        return False
+    ordinary = table.ordinary()
+    if [table.names[i].lower() for i in ordinary] in _ENTRY_NAMES:
+        return True
+    if options.base is not None and len(ordinary) in (2, 3):  # only entries have a base
+        return True
+    if not table.declared_shape and _could_be_entries(table):
+        _refuse_numbers_held_as_text(table, could_be_entries=True)
+        raise _ask(table)
+    return False
 
 
 def read(table: Table, options: Options) -> Matrix:
     if options.names is not None:
         table.rename(list(options.names))
-    # A vector column named as the column, or the value, can only mean the column to use.
-    for role in ("column", "value"):
-        name = getattr(options, role)
-        if (
-            name is not None
-            and options.layout != "entries"
-            and columns.is_nested(table.types[find(name, table.names, table.origin)])
-        ):
-            options = dataclasses.replace(options, **{"columns": [name], role: None})  # type: ignore[arg-type]
-    for_entries = options.column is not None or options.value is not None or options.symmetric
-    if options.layout == "grid" and for_entries:
-        raise UsageError("column, value and symmetric apply to entries, not to a grid. Choose columns with columns=.")
-    undecided = options.layout is None and options.columns is None and options.drop is None and options.row is None
-    self_named = [table.names[i].lower() for i in table.ordinary()] in _ENTRY_NAMES
-    if options.layout == "entries" or for_entries or (undecided and self_named):
+    if options.row is not None:
+        labels.keep_as_written(table, find(options.row, table.names, table.origin))
+    options = _with_vector_as_columns(table, options)
+    if _is_entries(table, options):
         return entry_tables.read(table, options)
-    if undecided and not table.declared_shape and _could_be_entries(table):
-        raise _ask(table)
+    if options.base is not None:
+        raise UsageError(
+            f"base applies to entries, and {table.origin} is read as a grid. If it lists entries, name their "
+            "columns with row=, column= and value=."
+        )
+    if all(columns.is_text(table.types[i]) for i in table.ordinary()):
+        _refuse_numbers_held_as_text(table, could_be_entries=False)
     return grids.read(table, options)

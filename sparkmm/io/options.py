@@ -14,7 +14,19 @@ from sparkmm.errors import DataError, UsageError
 
 Name: TypeAlias = str | int
 
-TABLE_OPTIONS = ("layout", "row", "column", "value", "columns", "drop", "names", "shape", "relabel", "symmetric")
+TABLE_OPTIONS = (
+    "layout",
+    "row",
+    "column",
+    "value",
+    "columns",
+    "drop",
+    "names",
+    "shape",
+    "relabel",
+    "symmetric",
+    "base",
+)
 TEXT_OPTIONS = ("header", "skip", "delimiter", "decimal", "encoding")
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
@@ -62,7 +74,8 @@ class Options:
             raise UsageError("names must be a list, with a name for each column.")
         if self.delimiter is not None:
             delimiter = _DELIMITERS.get(self.delimiter, self.delimiter)
-            if not re.fullmatch(r"::|[\t -/:-@\[-`{-~]", str(delimiter)) or delimiter in ('"', self.decimal):
+            is_mark = re.fullmatch(r"::|[\t !#-/:-@\[-`{-~]", str(delimiter))
+            if not is_mark or delimiter == self.decimal == ".":
                 raise UsageError(f"delimiter must be one punctuation mark, 'tab' or 'space', not {self.delimiter!r}.")
             object.__setattr__(self, "delimiter", delimiter)
 

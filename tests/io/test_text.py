@@ -1,10 +1,13 @@
 """Delimited files as people save them."""
 
 import bz2
+import csv
 import gzip
 import io
 import lzma
+import time
 import zipfile
+import zlib
 
 import numpy as np
 import pandas as pd
@@ -14,9 +17,9 @@ from hypothesis import strategies as st
 
 import sparkmm
 from sparkmm.engine import limits
-from sparkmm.io import files
+from sparkmm.io import compression, files
 from sparkmm.io.options import Options
-from sparkmm.io.text import delimited, lines
+from sparkmm.io.text import cells, delimited, lines
 from tests.support import assert_close, skewed
 
 CLEAN = "a,b,c\n1.5,-2,300\n0.25,0,4e-3\n7,8.5,9\n"
@@ -70,8 +73,20 @@ SAVED = {
     "pandas index": pd.DataFrame(X, columns=list("abc")).to_csv(),
     "filtered pandas index": pd.DataFrame(X, [9, 2, 5], list("abc")).to_csv(),
     "row names from R": '"a" "b" "c"\n"1" 1.5 -2 300\n"2" 0.25 0 4e-3\n"3" 7 8.5 9\n',
+    "row names from R, between tabs": "a\tb\tc\n7157\t1.5\t-2\t300\n672\t0.25\t0\t4e-3\n1956\t7\t8.5\t9\n",
+    "filtered row names from R": '"a" "b" "c"\n"9" 1.5 -2 300\n"2" 0.25 0 4e-3\n"5" 7 8.5 9\n',
+    "trailing delimiter in the data": CLEAN.replace("\n", ",\n").replace("c,", "c"),
+    "trailing delimiter in the header": CLEAN.replace("c", "c,"),
+    "title that spans lines": '"Results\n\nof 2024",,\n' + CLEAN,
+    "title with an open quote": '"Results\n' + CLEAN,
+    "comment with an open quote": CLEAN.replace("\n7", '\n# so,"they say\n7'),
+    "between markers": '!Series_title\t"5\' ends"\n!Sample_taxid\t9606\t9606\n' * 9
+    + f"!series_matrix_table_begin\n{CLEAN.replace(',', chr(9))}!series_matrix_table_end\n",
     "other spellings": CLEAN.replace("-2", "\u22122").replace("4e-3", "+.4D-2"),
-    **{pack.__module__: pack(CLEAN.encode()) for pack in (gzip.compress, bz2.compress, lzma.compress, zipped)},
+    **{
+        pack.__module__: pack(CLEAN.encode())
+        for pack in (gzip.compress, bz2.compress, lzma.compress, zlib.compress, zipped)
+    },
 }
 
 
@@ -91,6 +106,14 @@ def test_a_file_as_saved_gives_the_clean_matrix(read, form):
         ("x\n1\n2\n", [[1], [2]]),
         ("A title\n1,2,3\n4,5,6\n", [[1, 2, 3], [4, 5, 6]]),
         ("1,5 2,5\n3,5 4\n", [[1.5, 2.5], [3.5, 4]]),
+        ("2 3\n1 2 3\n4 5 6\n", [[1, 2, 3], [4, 5, 6]]),
+        ('"2019","2020"\n1.5,2\n', [[1.5, 2]]),
+        ('"x"\n"1" 1.5\n"2" 2.5\n', [[1.5], [2.5]]),
+        ('"","y","v"\n"1",1,TRUE\n"2",2,FALSE\n"3",6,TRUE\n', [[1, 1], [2, 0], [6, 1]]),
+        ("p,q\ntrue,false\nfalse,false\n", [[1, 0], [0, 0]]),
+        ("True,False\nFalse,False\n", [[1, 0], [0, 0]]),
+        ("true,false\n3,4\n", [[3, 4]]),
+        ("[1, 2]\n[3, 4]\n", [[1, 2], [3, 4]]),
         (",0,1\n0,1.5,2\n1,3,4\n", [[1.5, 2], [3, 4]]),
     ],
 )
@@ -110,6 +133,11 @@ def test_a_small_plain_grid_is_just_a_matrix(read, content, expected):
         ("0 1\n" * 40, "--row 0 --column 1", {"row": 0, "column": 1}, [[0, 40]]),
         ("a;b\n1,234;2\n", "decimal=','", {"decimal": ","}, [[1.234, 2]]),
         ("a;b\n1.234;2\n", "decimal='.'", {"decimal": "."}, [[1.234, 2]]),
+        ("a;b\n1.234;2\n", "thousands, say decimal=','", {"decimal": ","}, [[1234, 2]]),
+        ('a,b\n"1,234",2\n', "thousands, say decimal='.'", {"decimal": "."}, [[1234, 2]]),
+        ('a,b\n"1,234",2\n', "decimal, say decimal=','", {"decimal": ","}, [[1.234, 2]]),
+        ("a\tb\n1.234\t2,5\n", "line 2: .* thousands, say decimal=','", {"decimal": ","}, [[1234, 2.5]]),
+        ("a b\n7 8.5 9\n4 5 6\n", "header=True", {"header": True}, [[8.5, 9], [5, 6]]),
         ("0,1\n0.5,2\n", "line 1: cannot tell", {"header": True}, [[0.5, 2]]),
         ("1,x\n2.5,3\n4,5\n", "line 1: cannot tell", {"header": True}, [[2.5, 3], [4, 5]]),
         ("a,b\ncm,kg\n1.5,2\n", "lines 1 and 2: either", {"skip": 2}, [[1.5, 2]]),
@@ -134,7 +162,10 @@ def test_an_ambiguous_file_is_asked_about(read, content, message, options, expec
         ("1,NaN,3", "column 'b' has 'NaN'"),
         ("1,1e999,3", "column 'b' has '1e999'"),
         ("1,2,0x1F", "column 'c' has '0x1F'"),
-        ('1,"1,000.5",3', "column 'b' has '1,000.5'"),
+        ('1,"10,00.5",3', "column 'b' has '10,00.5'"),
+        ('1,"2,5",3', "column 'b' has '2,5'.* decimal=','"),
+        ('1,"2\n5",3', r"column 'b' has '2\\n5'"),
+        ("Source: a survey", "it has 1 cell, .* begin it with #"),
         ("1,2", "it has 2 cells, where 3 are expected"),
         ("1,2,3,4", "it has 4 cells"),
         ('1,2,"3', "a quoted cell is not closed"),
@@ -152,6 +183,184 @@ def test_a_bad_first_entry_is_not_taken_for_a_header(read, delimiter):
         read(content, layout="entries")
     with pytest.raises(sparkmm.DataError, match="line 2: column 'n' has 'oops'"):
         read("who,what,n\n".replace(",", delimiter) + content, layout="entries")
+
+
+RAIN = [[1134.5, 2], [12000, 3]]
+LABELLED = {
+    "thousands": 'site,rain,wind\nnorth,"1,134.5",2\nsouth,"12,000.0",3\n',
+    "thousands shown by one number": 'site,rain,wind\nnorth,"1,134.5",2\nsouth,"12,000",3\n',
+    "German thousands": "site;rain;wind\nnorth;1.134,5;2\nsouth;12.000,0;3\n",
+    "French thousands": "site;rain;wind\nnorth;1\u202f134,5;2\nsouth;12 000;3\n",
+    "Swiss thousands": "site;rain;wind\nnorth;1'134.5;2\nsouth;12\u2019000;3\n",
+    "thousands between tabs": "site\train\twind\nnorth\t1,134.5\t2\nsouth\t12,000\t3\n",
+    "thousands between spaces": "site rain wind\nnorth 1\xa0134,5 2\nsouth 12\xa0000 3\n",
+    "markers": "!table_begin\nID_REF\ts1\ts2\nnorth\t1134.5\t2\nsouth\t12000\t3\n!table_end\n",
+    "header that spans lines": 'site,"rain\n(mm)",wind\nnorth,1134.5,2\nsouth,12000,3\n',
+    "lists": 'text,embedding\nnorth,"[1134.5, 2]"\nsouth,"[1.2e4, 3.0]"\n',
+    "lists between tabs": "north\t[1134.5, 2]\nsouth\t[12000, 3]\n",
+    "NumPy's arrays": 'text,embedding\nnorth,"[ 1134.5\n     2. ]"\nsouth,[12000.     3.]\n',
+    "PostgreSQL's arrays": 'text,embedding\nnorth,"{1134.5,2}"\nsouth,"{12000,3}"\n',
+}
+
+
+@pytest.mark.parametrize("by_arrow", [True, False])
+@pytest.mark.parametrize("form", LABELLED)
+def test_labelled_rows_as_saved(monkeypatch, read, form, by_arrow):
+    monkeypatch.setattr(cells, "_cell_by_cell" if by_arrow else "_attempts", lambda *_: ())
+    M = read(LABELLED[form], row=0)
+    assert (M.row_labels.tolist(), M.to_numpy().tolist()) == (["north", "south"], RAIN)
+
+
+def test_large_numbers_show_their_separator(read):
+    assert np.array_equal(read('a,b\n"1,234,567","2,500"\n"1,23,456",7\n'), [[1234567, 2500], [123456, 7]])
+
+
+@pytest.mark.parametrize(("delimiter", "cell", "decimal"), [(";", "1.250", ","), (",", '"1,250"', ".")])
+def test_a_separator_that_first_appears_late_is_asked_about(read, delimiter, cell, decimal):
+    content = "a,b\n".replace(",", delimiter) + f"7{delimiter}8\n" * 3000 + f"{cell}{delimiter}8\n"
+    with pytest.raises(sparkmm.DataError, match=f"line 3002: .* thousands, say decimal='{decimal}'"):
+        read(content, layout="grid").to_numpy()
+    assert read(content, layout="grid", decimal=decimal).to_numpy()[-1].tolist() == [1250, 8]
+
+
+def test_files_read_together_share_their_decimal_mark(tmp_path):
+    (tmp_path / "1.csv").write_text("a\tb\n1.134,5\t2\n")
+    (tmp_path / "2.csv").write_text("a\tb\n12.000\t3\n")
+    assert np.array_equal(sparkmm.read(tmp_path), RAIN)
+
+
+def test_one_column_of_numbers_with_commas_gets_a_warning(read):
+    with pytest.warns(UserWarning, match="If '1,5' is one number, say delimiter='tab'"):
+        read("rain\n1,5\n2,25\n")
+    assert np.array_equal(read("rain\n1,5\n2,25\n", delimiter="tab"), [[1.5], [2.25]])
+
+
+@pytest.mark.parametrize("options", [{}, {"row": 0}])
+@pytest.mark.parametrize("count_line", [True, False])
+def test_word_vectors(read, rng, count_line, options):
+    words = ["the", "#", '"', ",", '"a"', "a", "1999", "a\xa0b", *(f"w{i}" for i in range(112))]
+    x = rng.normal(size=(120, 4)).round(4)
+    content = "".join(f"{word} {' '.join(map(str, row))} \n" for word, row in zip(words, x, strict=True))
+    M = read("120 4\n" + content, **options) if count_line else read(content, **options or {"row": "0"})
+    assert M.shape == (120, 4)
+    assert np.array_equal(M.to_pandas().loc[words], x)
+
+
+def test_numbered_nodes_under_a_count_line_are_not_values(read):
+    M = read("2 2\n34 0.5 1.5\n7 2.5 3.5\n")
+    assert (M.row_labels.tolist(), M.to_numpy().tolist()) == ([34, 7], [[0.5, 1.5], [2.5, 3.5]])
+
+
+@pytest.mark.parametrize("delimiter", "\t ")
+def test_a_quotation_mark_that_is_first_a_word_late_in_the_file(read, delimiter):
+    words = [*(f"w{i}" for i in range(2500)), '"', "b", 'c"']
+    M = read("".join(f"{word}{delimiter}{i}.5\n" for i, word in enumerate(words)), row=0)
+    assert M.to_pandas().loc[words[-3:]].to_numpy().tolist() == [[2500.5], [2501.5], [2502.5]]
+
+
+@pytest.mark.parametrize(
+    ("cell", "message"),
+    [("[1. 2. ... 9.]", "shortened with '...'"), ('"[1, nan]"', "line 5: .* finite"), ('"[1, 2, 3]"', "3 values")],
+)
+def test_a_bad_vector(read, cell, message):
+    with pytest.raises(sparkmm.DataError, match=message):
+        read("v\n" + '"[1, 2]"\n' * 3 + cell + "\n").to_numpy()
+
+
+def test_ids_that_spell_values_stay_labels(read):
+    assert read("ok,n\nTRUE,1\nFALSE,2\n", row="ok").row_labels.tolist() == ["FALSE", "TRUE"]
+    assert read('bin,n\n"[0, 5]",1\n"[5, 9]",2\n', row=0).row_labels.tolist() == ["[0, 5]", "[5, 9]"]
+    assert read("ann,true,2\nbob,false,3\n", layout="entries").column_labels.tolist() == ["false", "true"]
+
+
+@pytest.mark.filterwarnings("ignore:.*look alike")
+@pytest.mark.parametrize("layout", ["grid", "entries"])
+def test_our_own_file_with_a_title_typed_above(read, tmp_path, layout):
+    table = pd.DataFrame({"row": [" a", "a", "=b"], "column": ["x", "x", "x"], "value": [1.0, 2.0, 3.0]})
+    written = sparkmm.matrix(table if layout == "entries" else table.set_index("row")[["value"]])
+    written.write(tmp_path / "ours.csv")
+    M = read("Checked on Monday\n" + (tmp_path / "ours.csv").read_text())
+    assert dict(zip(M.row_labels, M.to_numpy()[:, 0], strict=True)) == {" a": 1, "a": 2, "=b": 3}
+
+
+@pytest.mark.parametrize("delimiter", ",;\t")
+def test_a_cell_that_spans_lines(read, delimiter):
+    content = 'site,note,rain,wind\nnorth,"wet\n\n# all ""year""",1134.5,2\nsouth,dry,12000,3\n'.replace(",", delimiter)
+    assert np.array_equal(read(content, row=0, drop="note"), RAIN)
+    with pytest.raises(sparkmm.DataError, match="line 6: column 'rain' has 'x'"):
+        read(content + delimiter.join(["east", "dry", "x", "4"]), row=0, drop="note").to_numpy()
+
+
+def test_stray_quotes_do_not_swallow_rows(read):
+    with pytest.raises(sparkmm.DataError, match="line 3: a quoted cell is not closed"):
+        read('who,n\nann,1\n"bob,2\ncy,3\ndee",4\n', row=0)
+
+
+def in_parts(path, notes, part_bytes, chunk_bytes, line_end="\n"):
+    """A table of these notes as Python writes it, and as it is read back from a file cut in many places."""
+    rows = [[f"{i}.5", note, f"-{i}.25"] for i, note in enumerate(notes)]
+    with open(path, "w", newline="") as file:
+        csv.writer(file, lineterminator=line_end).writerows([["x", "note", "y"], *rows])
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(lines, "PART_BYTES", part_bytes)
+        patch.setattr(lines, "CHUNK_BYTES", chunk_bytes)
+        found = sparkmm.read(path, drop="note", header=True, delimiter=",").to_numpy()
+    return found.tolist(), [[float(row[0]), float(row[2])] for row in rows]
+
+
+NOTES = st.lists(st.sampled_from(["wet", "\n", "\n", '"', ",", " ", "#", "7"]), max_size=6).map("".join)
+
+
+@given(
+    st.lists(NOTES, min_size=10, max_size=40),
+    st.integers(130, 200),
+    st.integers(1, 60),
+    st.sampled_from(["\n", "\r\n"]),
+)
+def test_cells_that_span_lines_are_read_whole_wherever_the_file_is_cut(tmp_path, notes, part_bytes, chunk_bytes, end):
+    found, expected = in_parts(tmp_path / "x.csv", [f"a{note}" for note in notes], part_bytes, chunk_bytes, end)
+    assert found == expected
+
+
+def test_a_cell_that_outruns_a_part_is_refused_with_a_remedy(tmp_path):
+    notes = ["dry"] * 2500 + ["wet\n" + "1.5,like a row,2\n" * 1000] + ["dry"] * 10
+    with pytest.raises(sparkmm.DataError, match=r"line 2502: a quoted cell is not closed.*gzip"):
+        in_parts(tmp_path / "x.csv", notes, 4000, 2**20)
+    (tmp_path / "x.csv.gz").write_bytes(gzip.compress((tmp_path / "x.csv").read_bytes()))
+    assert sparkmm.read(tmp_path / "x.csv.gz", drop="note").to_numpy()[-1].tolist() == [2510.5, -2510.25]
+
+
+def test_a_file_that_begins_with_long_cells_is_read_in_one_piece(tmp_path):
+    found, expected = in_parts(tmp_path / "x.csv", ["wet\n" * 10_000, "dry"] * 2, 4000, 2**20)
+    assert found == expected
+
+
+@pytest.mark.parametrize("codec", ["lz4", "snappy", "deflate"])
+def test_text_that_spark_compressed(spark, tmp_path, codec):
+    # Many short lines fill several blocks, a long one makes a block of several chunks, and one part is empty.
+    rows = "CASE WHEN id = 79000 THEN concat('# ', repeat('note ', 120000)) ELSE concat(id, '.5,', id % 7) END"
+    spark.range(0, 80_000, 1, 2).where("id >= 40000").selectExpr(rows).write.text(
+        str(tmp_path / "x"), compression=codec
+    )
+    ids = np.setdiff1d(np.arange(40_000, 80_000), [79_000])
+    assert np.array_equal(sparkmm.read(tmp_path / "x"), np.column_stack([ids + 0.5, ids % 7]))
+    whole = max((tmp_path / "x").glob("part-*"), key=lambda path: path.stat().st_size).read_bytes()
+    (tmp_path / "cut").write_bytes(whole[:-20])
+    with pytest.raises(sparkmm.DataError, match=r"Cannot read .*cut"):
+        sparkmm.read(tmp_path / "cut").to_numpy()
+
+
+@pytest.mark.parametrize("content", [b"x^2,y\n1,2\n", "1,2\n".encode("utf-32-be"), "a,b\n1,2\n".encode("utf-16-be")])
+def test_text_is_not_taken_for_a_codec_with_no_signature(tmp_path, content):
+    (tmp_path / "x").write_bytes(content)
+    assert compression.kind(files.listing(str(tmp_path / "x"))[0]) is None
+
+
+def test_a_very_long_line_is_refused_at_once(read):
+    content, started = b"1.5," * 20_000_000, time.process_time()
+    with pytest.raises(sparkmm.TooLargeError, match="has a line of over"):
+        read(content)
+    assert time.process_time() - started < 3
 
 
 def test_a_short_first_line_is_not_taken_for_a_title(read):

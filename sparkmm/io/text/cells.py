@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import csv
-import math
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -15,56 +12,24 @@ import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from sparkmm import text
+from sparkmm.io.text import spelling
+from sparkmm.io.text.dialects import SPACES, Dialect, Row
 from sparkmm.io.text.lines import Lines
+from sparkmm.io.text.spelling import Spelling
 
-SPACES = " "  # as a delimiter: any run of spaces and tabs
-INTEGER = re.compile(r"[+-]?[0-9]+")
-_NUMBER = r"[+-]?(?:[0-9]+{0}?[0-9]*|{0}[0-9]+)(?:[eEdD][+-]?[0-9]+)?"
-NUMBERS = {".": re.compile(_NUMBER.format(r"\.")), ",": re.compile(_NUMBER.format(","))}
-_QUOTED = r'"((?:[^"]|"")*)"'
+Types: TypeAlias = dict[int, pa.DataType]  # by the column's position
+Columns: TypeAlias = dict[int, pa.Array]
 
 
-@dataclass(frozen=True)
-class Dialect:
-    delimiter: str = SPACES
-    decimal: str = "."
-    quoted: bool = False
-    labels: int = 0  # how many leading cells keep the spaces inside their quotes
-
-    def split(self, line: str) -> list[str]:
-        if self.delimiter == SPACES:
-            if not (self.quoted and '"' in line):
-                return line.split()
-            return [bare or inside.replace('""', '"') for inside, bare in re.findall(_QUOTED + r"|(\S+)", line)]
-        if not (self.quoted and '"' in line):
-            return [cell.strip() for cell in line.split(self.delimiter)]
-        try:
-            found = next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True))
-        except csv.Error:  # a cell past the module's own limit
-            return [line]
-        row = [cell.strip() for cell in found]
-        for i, cell in enumerate(found[: self.labels]):
-            if cell != row[i] and '"' + cell.replace('"', '""') + '"' in line:
-                row[i] = cell
-        return row
-
-    def number(self, cell: str) -> float | None:
-        cell = cell.replace("\u2212", "-")
-        if not NUMBERS[self.decimal].fullmatch(cell):
-            return None
-        return float(cell.replace(",", ".").lower().replace("d", "e"))
-
-
-def parse(lines: Lines, dialect: Dialect, names: Sequence[str], wanted: dict[int, pa.DataType]) -> dict[int, pa.Array]:
-    """The ``wanted`` columns, each of integers, finite floats or text. An integer column may come back as floats."""
-    widened = {column: pa.float64() if pa.types.is_integer(kind) else kind for column, kind in wanted.items()}
+def parse(lines: Lines, dialect: Dialect, names: Sequence[str], wanted: Types) -> Columns:
+    """The ``wanted`` columns: integers, finite floats, truth values, vectors or text. Integers may come as floats."""
     data = _joined(lines, dialect)
-    # Arrow would keep the quotes of a cell that begins with a space.
-    if dialect.delimiter == SPACES or not dialect.quoted or b' "' not in data:
-        for kinds in (wanted, widened) if widened != wanted else (wanted,):
-            found = _with_arrow(data, len(lines), dialect, len(names), kinds)
-            if found is not None:
-                return found
+    for kinds in _attempts(wanted) if _suits_arrow(data, dialect) else ():
+        found = _with_arrow(data, len(lines), dialect, len(names), kinds)
+        if found is not None:
+            converted = {i: _converted(found[i], kind, dialect.spelling) for i, kind in wanted.items()}
+            if all(values is not None for values in converted.values()):
+                return converted
     return _cell_by_cell(lines, dialect, names, wanted)
 
 
@@ -78,10 +43,25 @@ def _joined(lines: Lines, dialect: Dialect) -> bytes:
     return (data.replace(b"::", b"\x1f") if dialect.delimiter == "::" else data) + b"\n"
 
 
-def _with_arrow(
-    data: bytes, rows: int, dialect: Dialect, width: int, kinds: dict[int, pa.DataType]
-) -> dict[int, pa.Array] | None:
-    if b"0x" in data and any(map(pa.types.is_integer, kinds.values())):  # Arrow would read hexadecimal
+def _suits_arrow(data: bytes, dialect: Dialect) -> bool:
+    """Arrow would overlook a last cell that is not closed, and keep the quotes of one that begins with a space."""
+    if not dialect.quoted or b'"' not in data:
+        return True
+    padded = dialect.delimiter != SPACES and re.search(re.escape(dialect.delimiter).encode() + b' +"', data)
+    return not padded and data.count(b'"') % 2 == 0
+
+
+def _attempts(wanted: Types) -> Iterator[Types]:
+    """The types to ask Arrow for, quickest first: as wanted, with floats for integers, and with text for numbers."""
+    direct = {i: pa.string() if pa.types.is_list(kind) else kind for i, kind in wanted.items()}
+    yield direct
+    if any(map(pa.types.is_integer, direct.values())):
+        yield {i: pa.float64() if pa.types.is_integer(kind) else kind for i, kind in direct.items()}
+    yield {i: pa.string() if spelling.holds_numbers(kind) else kind for i, kind in direct.items()}
+
+
+def _with_arrow(data: bytes, rows: int, dialect: Dialect, width: int, kinds: Types) -> Columns | None:
+    if any(map(pa.types.is_integer, kinds.values())) and b"0x" in data:  # Arrow would read hexadecimal
         return None
     try:
         table = arrow_csv.read_csv(
@@ -96,13 +76,13 @@ def _with_arrow(
                 column_types={str(column): kind for column, kind in kinds.items()},
                 include_columns=list(map(str, kinds)),
                 null_values=[],
-                decimal_point=dialect.decimal,
+                decimal_point=dialect.spelling.decimal,
                 check_utf8=False,
             ),
         )
     except pa.ArrowInvalid:
         return None
-    if table.num_rows != rows or (dialect.quoted and data.count(b'"') % 2):
+    if table.num_rows != rows:
         return None
     found = {}
     for (column, kind), chunks in zip(kinds.items(), table.columns, strict=True):
@@ -111,33 +91,79 @@ def _with_arrow(
             padded, values = values, pc.utf8_trim_whitespace(values)
             if column < dialect.labels and not values.equals(padded):  # Arrow does not say which were quoted
                 return None
-        elif pa.types.is_floating(kind) and not np.isfinite(values.to_numpy()).all():
-            return None
         found[column] = values
     return found
 
 
-def _cell_by_cell(
-    lines: Lines, dialect: Dialect, names: Sequence[str], wanted: dict[int, pa.DataType]
-) -> dict[int, pa.Array]:
+def _converted(values: pa.Array, kind: pa.DataType, numbers: Spelling) -> pa.Array | None:
+    """A column that Arrow has cut out, as ``kind``. None if some cell needs a closer look."""
+    if pa.types.is_string(values.type) and not pa.types.is_string(kind):
+        bare = spelling.vectors(values) if pa.types.is_list(kind) else numbers.without_separators(values)
+        if bare is None:
+            return None
+        has_fractions = pa.types.is_integer(kind) and pc.any(pc.match_substring(bare, ".")).as_py()
+        try:
+            values = bare.cast(pa.float64() if has_fractions else kind)
+        except pa.ArrowInvalid:
+            return None
+    flat = values.flatten() if pa.types.is_list(kind) else values
+    return None if pa.types.is_floating(flat.type) and not np.isfinite(flat.to_numpy()).all() else values
+
+
+def _cell_by_cell(lines: Lines, dialect: Dialect, names: Sequence[str], wanted: Types) -> Columns:
     found: dict[int, list[Any]] = {column: [] for column in wanted}
-    is_text = {column: pa.types.is_string(kind) for column, kind in wanted.items()}
+    readers = {column: _reader(kind, dialect.spelling) for column, kind in wanted.items()}
     for position, line in enumerate(lines.values.to_pylist()):
-        cells = dialect.split(line)
-        if (
-            dialect.quoted
-            and line.count('"') % 2
-            and any(c.lstrip().startswith('"') for c in line.split(dialect.delimiter))
-        ):
-            raise lines.error(position, "a quoted cell is not closed. A cell cannot span lines.")
-        if len(cells) != len(names):
-            raise lines.error(position, f"it has {text.count(len(cells), 'cell')}, where {len(names):,} are expected.")
+        row = dialect.split(line)
+        if problem := _misshapen(row, dialect, len(names)):
+            raise lines.error(position, problem)
         for column, values in found.items():
-            cell = cells[column]
-            value = cell if is_text[column] else dialect.number(cell)
-            if value is None or (isinstance(value, float) and not math.isfinite(value)):
-                what = f"{cell[:40]!r}, which is not a finite number" if cell else "an empty cell"
-                raise lines.error(position, f"column {names[column]!r} has {what}. Correct it or drop the line.")
-            exact = pa.types.is_integer(wanted[column]) and INTEGER.fullmatch(cell) and abs(int(cell)) < 2**63
-            values.append(int(cell) if exact else value)
-    return {column: pa.array(values if is_text[column] else np.array(values)) for column, values in found.items()}
+            cell = row.as_written(column) if column < dialect.labels else row.cells[column]
+            value = readers[column](cell)
+            if value is None:
+                raise lines.error(position, f"column {names[column]!r} has {_complaint(cell, wanted[column], dialect)}")
+            values.append(value)
+    return {
+        column: pa.array(np.array(values))
+        if spelling.holds_numbers(wanted[column])
+        else pa.array(values, wanted[column])
+        for column, values in found.items()
+    }
+
+
+def _reader(kind: pa.DataType, numbers: Spelling) -> Any:
+    """A function from a cell to its value, or to None if it is not of this ``kind``."""
+
+    def integer(cell: str) -> float | None:
+        exact = spelling.INTEGER.fullmatch(cell) and len(cell) < 100 and abs(int(cell)) < 2**63
+        return int(cell) if exact else numbers.number(cell.strip())
+
+    if pa.types.is_string(kind):
+        return str
+    if pa.types.is_boolean(kind):
+        return {**spelling.TRUTHS, "1": True, "0": False}.get
+    if pa.types.is_list(kind):
+        return spelling.vector
+    return integer if pa.types.is_integer(kind) else lambda cell: numbers.number(cell.strip())
+
+
+def _misshapen(row: Row, dialect: Dialect, width: int) -> str | None:
+    if row.unclosed and not (dialect.allows_lone_quotes and len(row) == width):
+        return (
+            'a quoted cell is not closed. Close it, and write a quotation mark inside it as "". If it does close, '
+            "far below, compress the file with gzip so that it is read in one piece."
+        )
+    if len(row) != width:
+        remedy = " If it is a note, begin it with #." if sum(map(bool, row.cells)) == 1 else ""
+        return f"it has {text.count(len(row), 'cell')}, where {width:,} are expected.{remedy}"
+    return None
+
+
+def _complaint(cell: str, kind: pa.DataType, dialect: Dialect) -> str:
+    if cell and pa.types.is_boolean(kind):
+        return f"{cell[:40]!r}, which is neither TRUE nor FALSE. Correct it or drop the line."
+    if pa.types.is_list(kind) and "..." in cell:
+        return "a vector that was shortened with '...' when it was saved. Save it again as a list, or as Parquet."
+    if cell and pa.types.is_list(kind):
+        return f"{cell[:40]!r}, which is not a list of finite numbers. Correct it or drop the line."
+    return dialect.spelling.complaint(cell)

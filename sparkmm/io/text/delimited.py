@@ -19,12 +19,13 @@ from sparkmm.errors import DataError
 from sparkmm.io.files import File
 from sparkmm.io.options import Options
 from sparkmm.io.table import Table
-from sparkmm.io.text import cells, lines, sniffing
-from sparkmm.io.text.lines import Lines, Part, TextFile
+from sparkmm.io.text import cells, lines, samples, sniffing, spelling
+from sparkmm.io.text.lines import Lines, Part
 from sparkmm.io.text.sniffing import Form
 
 # A spreadsheet would take such a label for a formula, a number or a date, so we write an apostrophe before it.
 NEEDS_APOSTROPHE = r"'* *[=+\-@\t.$(0-9]"
+_APOSTROPHE = f"^'({NEEDS_APOSTROPHE})"
 _DELIMITER_NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", " ": "spaces"}
 
 
@@ -41,6 +42,8 @@ class _Parser:
             if pa.types.is_string(form.types[0]):  # a label may begin with # too
                 for i in np.flatnonzero(unwanted):
                     unwanted[i] = not _fits(found.values[i].as_py(), form)
+            if form.fenced:
+                unwanted |= lines.as_mask(pc.match_substring_regex(found.values, f"^{samples.TABLE_ENDS}$"))
             empty = pc.binary_length(pc.ascii_ltrim(found.values, padding)).to_numpy() == 0
             if len(kept := found.keep(~(unwanted | empty))):
                 yield kept
@@ -49,62 +52,85 @@ class _Parser:
         form, position = self.forms[part.file.path], part.first
         for found in self.records(part):
             parsed = cells.parse(found, form.dialect, form.names, dict(wanted)) if wanted else {}
-            arrays = [parsed[column] for column, _ in wanted]
-            for i, array in enumerate(arrays):
-                if pa.types.is_string(array.type):
-                    if (empty := pc.index(array, "").as_py()) >= 0:
-                        raise found.error(empty, f"column {form.names[wanted[i][0]]!r} has an empty cell.")
-                    if form.header_line.startswith(sniffing.OUR_HEADERS):
-                        arrays[i] = pc.replace_substring_regex(array, f"^'({NEEDS_APOSTROPHE})", r"\1")
+            arrays = [_checked(parsed[column], column, kind, found, form) for column, kind in wanted]
             if numbered:
                 arrays.append(pa.array(np.arange(position, position := position + len(found))))
             yield pa.record_batch(arrays, [f"c{i}" for i in range(len(arrays))])
 
 
 def _fits(line: str, form: Form) -> bool:
-    row = form.dialect.split(line)
-    numeric = [i for i, kind in enumerate(form.types) if pa.types.is_integer(kind) or pa.types.is_floating(kind)]
-    if len(row) != len(form.types) or (not numeric and re.match(r"\s*[#%]+(\s|$)", line)):
+    """Whether a line that begins like a comment is a row of the table."""
+    row = form.dialect.split(line).cells
+    if len(row) != len(form.types):
         return False
-    return all(form.dialect.number(row[i]) is not None for i in numeric)
+    numbers = [cell for cell, kind in zip(row, form.types, strict=True) if spelling.holds_numbers(kind)]
+    if not numbers:
+        others = (cell for cell, kind in zip(row, form.types, strict=True) if not pa.types.is_string(kind))
+        return any(map(spelling.looks_like_value, others)) or not re.match(r"\s*[#%]+(\s|$)", line)
+    return all(spelling.is_number(cell.replace("\u2212", "-")) for cell in numbers)
+
+
+def _checked(values: pa.Array, column: int, kind: pa.DataType, found: Lines, form: Form) -> pa.Array:
+    """A parsed column, refused if a label is empty or a number is in doubt, and without our apostrophes."""
+    if pa.types.is_string(kind):
+        if (empty := pc.index(values, "").as_py()) >= 0:
+            raise found.error(empty, f"column {form.names[column]!r} has an empty cell.")
+        return pc.replace_substring_regex(values, _APOSTROPHE, r"\1") if form.is_ours else values
+    if values.type != kind and form.dialect.delimiter == ";" and not form.shows_decimal:
+        # The first lines held only whole numbers, so nothing has said yet what the point in 1.234 is.
+        written = cells.parse(found, form.dialect, form.names, {column: pa.string()})[column].to_pylist()
+        pointed = [(i, cell) for i, cell in enumerate(written) if "." in cell]
+        if pointed and all(spelling.is_doubtful(cell) for _, cell in pointed):
+            raise found.error(pointed[0][0], f"column {form.names[column]!r} has {spelling.doubt_about(pointed[0][1])}")
+    return values
+
+
+def _require_same_columns(forms: list[Form], model: Form) -> None:
+    for form in forms:
+        if len(form.names) != len(model.names) or (form.has_header and model.has_header and form.names != model.names):
+            raise DataError(
+                f"{form.source.file.path} has the columns {text.listing(form.names)}, but {model.source.file.path} "
+                f"has {text.listing(model.names)}. Files that are read together must agree."
+            )
+
+
+def _notes(form: Form) -> tuple[str, ...]:
+    return (
+        f"text split by {_DELIMITER_NAMES.get(form.dialect.delimiter, repr(form.dialect.delimiter))}",
+        *form.source.notes(),
+        *(["decimal commas"] if form.dialect.spelling.decimal == "," else []),
+        *(["thousands separators"] if form.has_separators else []),
+        *(["TRUE as 1 and FALSE as 0"] if pa.bool_() in form.types else []),
+        *([f"{text.count(form.titles, 'title line')} skipped"] if form.titles else []),
+        "header" if form.has_header else "no header",
+    )
 
 
 class TextTable(Table):
     def __init__(self, found: list[File], origin: str, options: Options) -> None:
-        def examine(file: File) -> tuple[TextFile, Form | None]:
-            source = lines.open_text(file, options.encoding)
-            return source, sniffing.sniff(source, options)
+        def examine(file: File) -> Form | None:
+            return sniffing.sniff(lines.open_text(file, options.encoding), options)
 
         with ThreadPoolExecutor(8) as pool:
-            examined = [(source, form) for source, form in pool.map(examine, found) if form is not None]
-        if not examined:
+            forms = sniffing.settle_decimals([form for form in pool.map(examine, found) if form is not None])
+        if not forms:
             raise DataError(f"{origin} has no data: it is empty, or holds only comments.")
-        source, form = next((pair for pair in examined if pair[1].sampled_rows), examined[0])
-        for other, own in examined:
-            if len(own.names) != len(form.names) or (own.has_header and form.has_header and own.names != form.names):
-                raise DataError(
-                    f"{other.file.path} has the columns {text.listing(own.names)}, but {source.file.path} has "
-                    f"{text.listing(form.names)}. Files that are read together must agree."
-                )
-        self.origin, self.types = origin, list(form.types)
-        self.names = list(form.names)
-        if form.header_line.startswith(sniffing.OUR_HEADERS):
-            self.names = [re.sub(f"^'({NEEDS_APOSTROPHE})", r"\1", name) for name in form.names]
+        form = next((form for form in forms if form.sampled_rows), forms[0])
+        _require_same_columns(forms, form)
+        self.origin, self.types, self.notes = origin, list(form.types), _notes(form)
+        self.names = [re.sub(_APOSTROPHE, r"\1", name) if form.is_ours else name for name in form.names]
         self.has_names, self.first_rows = form.has_header, form.sampled_rows
-        self.index = [0] if form.has_header and not form.names[0] and not pa.types.is_null(form.types[0]) else []
+        self.index = [0] if form.has_index else []
         self.absent = [i for i, kind in enumerate(form.types) if pa.types.is_null(kind)]
-        self.guessed_encoding = any(source.guessed for source, _ in examined)
-        self._parser = _Parser({s.file.path: dataclasses.replace(f, types=form.types) for s, f in examined})
-        self._parts = lines.split([dataclasses.replace(s, skip=f.skip) for s, f in examined])
+        self.guessed_encoding = any(own.source.guessed for own in forms)
+        self._parser = _Parser({own.source.file.path: dataclasses.replace(own, types=form.types) for own in forms})
+        self._parts = lines.split([own.source for own in forms])
         self._paths, self._counted = [file.path for file in found], False
-        delimiter = _DELIMITER_NAMES.get(form.dialect.delimiter, repr(form.dialect.delimiter))
-        self.notes = (
-            f"text split by {delimiter}",
-            *source.notes(),
-            *(["decimal commas"] if form.dialect.decimal == "," else []),
-            *([f"{text.count(form.titles, 'title line')} skipped"] if form.titles else []),
-            "header" if form.has_header else "no header",
-        )
+
+    def first_row(self, columns: Sequence[int]) -> pa.RecordBatch | None:
+        wanted = [(i, self.types[i]) for i in columns]
+        batches = (batch for part in self._parts for batch in self._parser.batches(part, wanted, False))
+        return next((batch.slice(0, 1) for batch in batches), None)
 
     def as_text(self, column: int) -> bool:
         self.types[column] = pa.string()
@@ -131,15 +157,12 @@ class TextTable(Table):
 
     def rows_per_file(self) -> dict[str, int]:
         """How many rows of data each file has, by path, in reading order. A file with no data has 0."""
-        ends = [*(part.first for part in self._counted_parts()[1:]), self.length or 0]
+        total = self.count_rows() or 0
+        ends = [*(part.first for part in self._parts[1:]), total]
         rows = dict.fromkeys(self._paths, 0)
         for part, end in zip(self._parts, ends, strict=True):
             rows[part.file.path] += end - part.first
         return rows
-
-    def _counted_parts(self) -> list[Part]:
-        self.count_rows()
-        return self._parts
 
     def batches(self, columns: Sequence[int], numbered: bool, batch_rows: int, ids: int | None = None) -> Input:
         if numbered:

@@ -17,6 +17,7 @@ from sparkmm.errors import DataError
 from sparkmm.io.files import File
 from sparkmm.io.options import Options
 from sparkmm.io.text import cells, lines
+from sparkmm.io.text.dialects import Dialect
 from sparkmm.io.text.lines import Lines, Part
 from sparkmm.maths import blocks
 from sparkmm.maths.blocks import Block
@@ -43,7 +44,7 @@ def _entries(part: Part) -> Iterator[Entries]:
             if odd.any():
                 at = int(np.argmax(odd))
                 raise pairs.error(at, f"{words[at].as_py()[:40]!r} is not of the form index:value.")
-            parsed = cells.parse(pairs, cells.Dialect(":"), ["index", "value"], {0: pa.int64(), 1: pa.float64()})
+            parsed = cells.parse(pairs, Dialect(":"), ["index", "value"], {0: pa.int64(), 1: pa.float64()})
             indices = parsed[0].to_numpy()
             if (bad := (indices < 0) | (indices != np.floor(indices)) | (indices >= assembling.MOST_INDEX)).any():
                 at = int(np.argmax(bad))

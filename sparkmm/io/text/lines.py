@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import dataclasses
+import itertools
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -19,12 +20,15 @@ from sparkmm.engine.parts import Input
 from sparkmm.errors import DataError, TooLargeError, UsageError
 from sparkmm.io import compression, files
 from sparkmm.io.files import File
+from sparkmm.io.text import spanning
 from sparkmm.maths.blocks import Ints
 
 LINE_BYTES = 2**26
 CHUNK_BYTES = 2**22
 PART_BYTES = 2**24
 _HEAD_BYTES = 2**18
+_RECORD_BYTES = 2**24  # the most that a cell may hold if it spans lines
+_REACH_BYTES = 2**18
 _PACE = 15.0
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -44,9 +48,13 @@ class TextFile:
     encoding: str
     guessed: bool = False  # the file is not UTF-8, and nothing says what it is
     skip: int = 0  # lines before the data
+    spanning: str | None = None  # the delimiter, if quoted cells may span lines
+    longest_record: int = 0  # in characters, among the first that do span lines
 
     @property
     def splittable(self) -> bool:
+        if 8 * self.longest_record > _REACH_BYTES:  # a part might not find where its first record begins
+            return False
         return self.compression is None and not self.encoding.startswith(("utf-16", "utf-32", "iso2022", "utf-7"))
 
     def notes(self) -> list[str]:
@@ -85,12 +93,16 @@ def open_text(file: File, encoding: str | None) -> TextFile:
 
 @dataclass(frozen=True)
 class Part:
-    """The lines that begin in bytes ``[start, stop)``. ``first`` numbers its first record, once counted."""
+    """The lines that begin in bytes ``[start, stop)``. ``first`` numbers its first record, once counted.
+
+    Where cells may span lines, each end moves on by up to ``reach`` bytes, to where a record begins.
+    """
 
     source: TextFile
     start: int = 0
     stop: int | None = None
     first: int = 0
+    reach: int = 0
 
     @property
     def file(self) -> File:
@@ -101,7 +113,8 @@ class Part:
 
     def place(self, line: int) -> str:
         """The file and number of this part's ``line``. Lines before it are counted only now, for a message."""
-        before = sum(chunk.count(b"\n") for chunk in _chunks(Part(self.source, 0, self.start))) if self.start else 0
+        earlier = dataclasses.replace(self, start=0, stop=self.start)
+        before = sum(chunk.count(b"\n") for chunk in _chunks(earlier)) if self.start else 0
         return f"{self.file.path}, line {before + line + 1}"
 
 
@@ -144,6 +157,15 @@ def _line_start(stream: Any, offset: int, file: File) -> int:
     raise _too_long(file)
 
 
+def _edge(stream: Any, offset: int, part: Part) -> int:
+    """Where the part that begins at ``offset`` takes over from the one before. Both find the same place."""
+    start = _line_start(stream, offset, part.file)
+    if part.source.spanning is None or not 0 < start < min(offset + part.reach, part.file.size):
+        return start
+    stream.seek(start)
+    return start + spanning.record_start(stream.read(offset + part.reach - start), part.source.spanning)
+
+
 def _too_long(file: File) -> TooLargeError:
     return TooLargeError(
         f"{file.path} has a line of over {text.size(LINE_BYTES)}, which is the limit. Use Parquet or .npy."
@@ -154,7 +176,7 @@ def _raw(part: Part, size: int) -> Iterator[bytes]:
     with compression.opened(part.file, part.source.compression) as stream:
         left = 2**63
         if part.stop is not None:
-            start, stop = (_line_start(stream, offset, part.file) for offset in (part.start, part.stop))
+            start, stop = (_edge(stream, offset, part) for offset in (part.start, part.stop))
             stream.seek(start)
             left = stop - start
         while left > 0 and (piece := stream.read(min(size, left))):
@@ -164,7 +186,7 @@ def _raw(part: Part, size: int) -> Iterator[bytes]:
 
 def _chunks(part: Part, size: int | None = None) -> Iterator[bytes]:
     """Whole lines in UTF-8, each ended by a line feed."""
-    source, held, seen = part.source, b"", 0
+    source, held, seen = part.source, bytearray(), 0
     decoder = codecs.getincrementaldecoder(source.encoding)()
     pieces = _raw(part, size or CHUNK_BYTES)
     at_start, final = not part.start, False
@@ -180,11 +202,13 @@ def _chunks(part: Part, size: int | None = None) -> Iterator[bytes]:
                 f"{part.place(line)}: the text is not {source.encoding}. Name its encoding with encoding= "
                 "(--encoding), such as cp1252."
             ) from None
+        searched = max(0, len(held) - 1)
         held += (decoded.removeprefix("\ufeff") if at_start else decoded).encode()
         at_start = at_start and not decoded
         # A last carriage return may be half of a line end.
-        cut = len(held) if final else max(held.rfind(b"\n"), held.rfind(b"\r", 0, len(held) - 1)) + 1
-        chunk, held = held[:cut], held[cut:]
+        cut = len(held) if final else max(held.rfind(b"\n", searched), held.rfind(b"\r", searched, len(held) - 1)) + 1
+        chunk = bytes(memoryview(held)[:cut])
+        del held[:cut]
         if len(held) > LINE_BYTES:
             raise _too_long(part.file)
         if chunk:
@@ -194,15 +218,40 @@ def _chunks(part: Part, size: int | None = None) -> Iterator[bytes]:
             yield chunk
 
 
-def read(part: Part, size: int | None = None) -> Iterator[Lines]:
-    """The part's lines after those to skip. Spaces at their ends are dropped; tabs may mark empty cells, and stay."""
-    seen, skip = 0, 0 if part.start else part.source.skip
-    for chunk in _chunks(part, size):
+def _record_chunks(part: Part, size: int | None, skip: int) -> Iterator[tuple[bytes, Ints, Ints]]:
+    """Chunks that begin with a record, where each whole record in them ends, and the number of its first line."""
+    held, seen, delimiter = b"", 0, part.source.spanning
+    chunks = _chunks(part, size)
+    while True:
+        pieces = [held] if held else []
+        # Doubling an unfinished record keeps the searches for its end few.
+        while (piece := next(chunks, b"")) and sum(map(len, pieces)) + len(piece) < 2 * len(held):
+            pieces.append(piece)
+        chunk = b"".join([*pieces, piece])
+        if not chunk:
+            return
         ends = np.flatnonzero(np.frombuffer(chunk, np.uint8) == 10)
+        if delimiter is None or b'"' not in chunk:
+            yield chunk, ends, seen + np.arange(len(ends))
+            held, seen = b"", seen + len(ends)
+            continue
+        final = not piece or len(held) > _RECORD_BYTES
+        lasts = np.flatnonzero(spanning.record_ends(chunk, ends, delimiter, skip - seen, final))
+        firsts = seen + np.append(0, lasts + 1)
+        yield chunk, ends[lasts], firsts[:-1]
+        held, seen = chunk[ends[lasts[-1]] + 1 :] if len(lasts) else chunk, int(firsts[-1])
+
+
+def read(part: Part, size: int | None = None) -> Iterator[Lines]:
+    """The part's lines after those to skip. Spaces at their ends are dropped; tabs may mark empty cells, and stay.
+
+    Lines that a quoted cell spans come as one.
+    """
+    skip = 0 if part.start else part.source.skip
+    for chunk, ends, numbers in _record_chunks(part, size, skip):
         offsets = np.append(0, ends + 1).astype(np.int32)
         whole = pa.StringArray.from_buffers(len(ends), pa.py_buffer(offsets), pa.py_buffer(chunk))
-        values, numbers = pc.ascii_trim(whole, " \n\x1a"), seen + np.arange(len(ends))
-        seen += len(ends)
+        values = pc.ascii_trim(whole, " \n\x1a")
         blank = (pc.binary_length(values).to_numpy() == 0) | as_mask(pc.utf8_is_space(values))
         if len(found := Lines(part, values, numbers).keep(~blank & (numbers >= skip))):
             yield found
@@ -246,7 +295,8 @@ def split(sources: Sequence[TextFile]) -> list[Part]:
             continue
         preamble = _preamble_bytes(source) if source.file.size > PART_BYTES else 0
         edges = [0, *range(preamble + PART_BYTES, source.file.size, PART_BYTES), source.file.size]
-        parts += [Part(source, start, stop) for start, stop in zip(edges, edges[1:], strict=False)]  # noqa: RUF007
+        reach = min(_REACH_BYTES, PART_BYTES)  # an edge must not pass the next
+        parts += [Part(source, start, stop, reach=reach) for start, stop in itertools.pairwise(edges)]
     return parts
 
 

@@ -19,6 +19,7 @@ from sparkmm.io import columns
 from sparkmm.io.files import File
 from sparkmm.io.options import Options
 from sparkmm.io.text import cells, lines
+from sparkmm.io.text.dialects import Dialect
 from sparkmm.io.text.lines import Part, TextFile
 from sparkmm.maths.blocks import Ints
 from sparkmm.matrices import Matrix
@@ -91,7 +92,7 @@ def _entries(part: Part, header: Header) -> Iterator[Entries]:
     kinds = {i: pa.float64() if name == "value" else pa.int64() for i, name in enumerate(names)}
     position = part.first
     for found in lines.records(part):
-        parsed = [columns.to_numpy(array) for array in cells.parse(found, cells.Dialect(), names, kinds).values()]
+        parsed = [columns.to_numpy(array) for array in cells.parse(found, Dialect(), names, kinds).values()]
         for name, ids, size in zip(indices, parsed, header.shape, strict=False):
             if (bad := (ids < 1) | (ids > size) | (ids != np.floor(ids))).any():
                 at = int(np.argmax(bad))
