@@ -66,15 +66,11 @@ def read(x: Any, options: Options) -> Matrix:
     ):
         found = memory.from_sparse(frame.sparse.to_coo(), options, _ORIGIN)
         return Matrix(View(found._view.source), (_axis(frame.index), _axis(frame.columns)))
-    found = layouts.read(PandasTable(frame), options)
+    table = PandasTable(frame)
+    found = layouts.read(table, options)
     rows, places = found._axes
-    if (
-        not rows.inferred
-        and rows.labels is None
-        and options.row is None
-        and not found.is_sparse
-        and found.shape[0] == len(frame)
-    ):
+    is_grid = not found.is_sparse or any(map(columns.is_vector, table.types))
+    if is_grid and rows.id_column is None and not rows.inferred and found.shape[0] == len(frame):
         rows = _axis(frame.index)
     if places.labels is not None and frame.columns.dtype.kind in "iu" and not found.is_sparse and options.names is None:
         places = Axis(labels.as_numpy(places.labels.astype(np.int64)))
