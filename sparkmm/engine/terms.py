@@ -20,6 +20,8 @@ from sparkmm.maths.bounds import Spread
 from sparkmm.maths.deflation import Deflation, Pilot
 from sparkmm.maths.weights import Heaviest, WeightIndex
 
+_MOST_LISTED_SPAN = 2**12
+
 
 @dataclass(frozen=True, eq=False)
 class Terms:
@@ -54,14 +56,22 @@ class Terms:
 
         shared = segments, through, excluded
         if masses.direct and not masses.near:  # a store: read only the segments that were hit
-            hit = np.unique(segments)
-            batches = np.array_split(hit, min(len(hit), len(hit) * span // 2**22 + 1))
-            wanted = ((batch[:, None] * span + np.arange(span)).ravel() for batch in batches)
-            found = resolve((folding.gather(masses, ids) for ids in wanted), *shared)
+            found = resolve(_whole_segments(masses, np.unique(segments), span), *shared)
         else:
             found = folding.fold(masses, resolve, list.__add__, *shared, nbytes=16 * len(segments), what="drawing")
         found.sort(key=lambda item: item[0])
         return np.concatenate([item[1] for item in found]), np.concatenate([item[2] for item in found])
+
+
+def _whole_segments(masses: Source, segments: Ints, span: int) -> Iterator[Block]:
+    """Short segments are asked for together, id by id. A long one may be nearly all gaps, so it is read as a range."""
+    if span <= _MOST_LISTED_SPAN:
+        for batch in np.array_split(segments, len(segments) * span // 2**22 + 1):
+            yield folding.gather(masses, (batch[:, None] * span + np.arange(span)).ravel())
+        return
+    assert masses.reader is not None
+    for segment in segments.tolist():
+        yield blocks.joined(list(masses.reader.read(segment * span, min((segment + 1) * span, masses.count))))
 
 
 def indexed(masses: Source, exact_part: Deflation | None = None) -> Terms:

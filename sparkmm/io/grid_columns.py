@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import shlex
+import warnings
 from dataclasses import dataclass
 
 import pyarrow as pa
@@ -36,6 +37,8 @@ def choose(table: Table, options: Options) -> Choice:
     if options.relabel and ids is None:
         raise UsageError(f"relabel needs ids, and {table.origin} is read as a grid with none. Name them with row=.")
     values = _value_columns(table, chosen, dropped + ([] if ids is None else [ids]))
+    if ids is None and not chosen:
+        _warn_of_ids_as_values(table, values)
     are_labels = ids is not None and (
         options.relabel or (table.names, ids) == (_OUR_COLUMNS, 1) or not columns.is_number(table.types[ids])
     )
@@ -53,13 +56,25 @@ def choose(table: Table, options: Options) -> Choice:
 def _id_column(table: Table, options: Options, excluded: list[int]) -> int | None:
     if options.row is not None:
         return find(options.row, table.names, table.origin)
-    if table.index or table.has_labels:
-        return None
-    if table.names == _OUR_COLUMNS and table.declared_labels[0] is None:  # from to_dataframe()
+    has_index = bool(table.index) or table.has_labels
+    if table.names == _OUR_COLUMNS and table.declared_labels[0] is None and not has_index:  # from to_dataframe()
         return 1
     usable = [i for i in table.ordinary() if i not in excluded and table.has_names]
     named = [i for name in _ID_NAMES for i in usable if table.names[i].lower() == name]
-    return next((i for i in named if pa.types.is_integer(table.types[i]) or columns.is_text(table.types[i])), None)
+    found = next((i for i in named if pa.types.is_integer(table.types[i]) or columns.is_text(table.types[i])), None)
+    return None if has_index else found
+
+
+def _warn_of_ids_as_values(table: Table, values: list[int]) -> None:
+    """Filtering a pandas frame gives it an index, and a column that was taken for ids would silently become data."""
+    for i in values:
+        if table.has_names and table.names[i].lower() in _ID_NAMES and pa.types.is_integer(table.types[i]):
+            name = table.names[i]
+            warnings.warn(
+                f"{table.origin} has an index that names its rows, so the column {name!r} was read as values. If it "
+                f"holds ids, say row={name!r} (--row) or drop={name!r} (--drop). If not, list it in columns=.",
+                stacklevel=2,
+            )
 
 
 def _value_columns(table: Table, chosen: list[int], excluded: list[int]) -> list[int]:

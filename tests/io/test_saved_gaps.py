@@ -1,12 +1,15 @@
 """What a gap between ids means survives saving."""
 
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import sparkmm
 from tests.maths.test_observations import IDS, grid
-from tests.support import assert_close
+from tests.support import assert_close, skewed
 
 
 def test_a_store_keeps_the_gaps(rng, tmp_path):
@@ -29,3 +32,21 @@ def test_a_store_keeps_absent_rows_of_entries_as_zeros(tmp_path):
     for number, A in enumerate([sparkmm.matrix(entries), sparkmm.matrix(entries) @ sparkmm.matrix(np.eye(2))]):
         S = sparkmm.prepare(A, tmp_path / str(number))
         assert_close(sparkmm.covariance(S), np.cov(A.to_numpy(), rowvar=False))
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_released_stores_with_gaps_open(tmp_path, version):
+    """Each was written by the first code to have its format. Never write them again."""
+    shutil.copytree(Path(__file__).with_name("stores") / f"version-{version}-gaps", tmp_path / "s")
+    S, x = sparkmm.read(tmp_path / "s"), np.array([[51.0, 48], [49, 53], [50, 47]])
+    assert S.shape == (31, 2)
+    assert_close(S.to_numpy()[[10, 20, 30]], x)
+    assert_close(sparkmm.covariance(S), np.cov(x, rowvar=False))
+    assert sparkmm.covariance(sparkmm.prepare(x, tmp_path / "s", append=True)).observations == 6
+
+
+def test_a_query_of_a_store_does_not_cost_by_the_largest_id(rng, tmp_path):
+    x = skewed(rng, 200, 3)
+    S = sparkmm.prepare(grid(np.arange(200) << 54, x), tmp_path / "s")
+    options = {"method": "dkm", "samples": 50, "rng": 1}
+    assert_close(sparkmm.gram(S, **options), sparkmm.gram(x, **options))

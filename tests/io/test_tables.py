@@ -50,8 +50,9 @@ def test_integer_labels_match_a_default_index_and_ids(tmp_path):
 def test_an_index_outranks_a_column_named_id(tmp_path):
     frame = pd.DataFrame(np.eye(3, dtype=int) + 1, list("xyz"), ["id", "b", "c"])
     frame.to_csv(tmp_path / "x.csv")
-    for M in (sparkmm.matrix(frame), sparkmm.read(tmp_path / "x.csv")):
-        assert_close(M, frame)
+    for make in (lambda: sparkmm.matrix(frame), lambda: sparkmm.read(tmp_path / "x.csv")):
+        with pytest.warns(UserWarning, match="the column 'id' was read as values"):
+            assert_close(make(), frame)
     assert sparkmm.matrix(pd.DataFrame({"id": ["b", "a"], "x": [1.5, 2.5]})).row_labels.tolist() == ["a", "b"]
 
 
