@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from sparkmm.errors import DataError
+from sparkmm.io import row_ids
 from sparkmm.matrices import MatrixLike
 
 MATRIX_KEY = b"sparkmm"
@@ -24,6 +25,8 @@ def of_matrix(A: MatrixLike) -> dict[bytes, str]:
             described[name] = labels.tolist()
         elif labels is not None:
             described.pop("shape", None)  # the labels in the rows then decide it
+    if (ids := row_ids.to_save(A)) is not None:
+        described["ids"] = ids
     return {MATRIX_KEY: json.dumps(described)}
 
 

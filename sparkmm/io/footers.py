@@ -75,6 +75,7 @@ def describe(table: Table, found: Sequence[Footer]) -> None:
     if "shape" in described:
         table.declared_shape = tuple(described["shape"])
     table.declared_labels = described.get("row_labels"), described.get("column_labels")
+    table.declared_ids = described.get("ids", (None, None))
 
 
 def describe_frame(table: Table, frame: DataFrame) -> None:

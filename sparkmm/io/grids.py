@@ -89,9 +89,8 @@ def read(table: Table, options: Options, size: tuple[int, int] | None = None) ->
     if choice.ids is None:
         source, rows, notes = _in_order(table, choice.values, choice.index, decoder, options)
     else:
-        source, rows, notes = _by_id(
-            table, choice, decoder, options, shape, gaps_are_zeros=size is None or bool(options.shape)
-        )
+        gaps_are_zeros = bool(options.shape) or (size is None and table.declared_ids[0] is None)
+        source, rows, notes = _by_id(table, choice, decoder, options, shape, gaps_are_zeros)
     places = Axis(_column_labels(table, choice))
     if shape is not None and shape == table.declared_shape:
         rows, places = (
@@ -212,7 +211,8 @@ def _scan(table: Table, values: list[int], ids: int | None, decoder: Decoder) ->
     width, dtype = sum(decoder.widths), decoder.dtype
     may_be_sparse = any(columns.is_vector(table.types[i]) and table.may_be_sparse(i) for i in values)
     batch_rows = blocks.rows_per_block(min(width, 4096) if may_be_sparse else width, dtype.itemsize)
-    stream = table.batches(values + ([] if ids is None else [ids]), ids is None, batch_rows, len(values))
+    positions = len(values) if decoder.labels is None else None  # Spark cannot find a row's position from its label
+    stream = table.batches(values + ([] if ids is None else [ids]), ids is None, batch_rows, positions)
     if may_be_sparse:
         found = parts.survey(stream, lambda batch, decoder: decoder.as_they_come(batch), decoder, origin=table.origin)
         packing, census = packing_of(width, found.is_sparse, dtype), found.census

@@ -6,7 +6,7 @@ from typing import Any
 
 from sparkmm.engine import session
 from sparkmm.errors import UsageError
-from sparkmm.io import dataframes, footers, layouts, memory, mllib, pandas_frames, rdds
+from sparkmm.io import dataframes, footers, layouts, memory, mllib, pandas_frames, rdds, row_ids
 from sparkmm.io.options import TABLE_OPTIONS, Options
 from sparkmm.matrices import Matrix
 
@@ -23,7 +23,7 @@ def read(x: Any, options: Options) -> Matrix:
         frame = x.to_spark() if module.startswith("pyspark.pandas") else x
         table = dataframes.FrameTable(frame)
         footers.describe_frame(table, frame)
-        return layouts.read(table, options)
+        return row_ids.restore(layouts.read(table, options), table, options)
     if ("pyspark", "RDD") in kinds:
         return rdds.read(x, options)
     for name in mllib.KINDS:

@@ -8,7 +8,7 @@ import re
 from sparkmm import request
 from sparkmm.engine import parts
 from sparkmm.errors import DataError
-from sparkmm.io import compression, datasets, files, keys, layouts, npy, npz, parquet, sketch_files, store
+from sparkmm.io import compression, datasets, files, keys, layouts, npy, npz, parquet, row_ids, sketch_files, store
 from sparkmm.io.datasets import Dataset
 from sparkmm.io.files import File
 from sparkmm.io.options import TABLE_OPTIONS, TEXT_OPTIONS, Options
@@ -51,7 +51,8 @@ def _is_store(location: str) -> bool:
 
 def _from_table(table: Table, dataset: Dataset, options: Options) -> Matrix:
     table.row_order, table.notes = dataset.order, (*table.notes, *dataset.notes)
-    return layouts.read(*keys.added(table, dataset.keys, [file.path for file in dataset.files], options))
+    found = layouts.read(*keys.added(table, dataset.keys, [file.path for file in dataset.files], options))
+    return row_ids.restore(found, table, options)
 
 
 def _from_arrays(format: str, dataset: Dataset, location: str, options: Options) -> Matrix:

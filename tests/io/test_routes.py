@@ -106,3 +106,11 @@ def test_a_dataframe_of_a_saved_pandas_frame_keeps_its_index(spark, tmp_path):
     frame.to_parquet(tmp_path / "x.parquet")
     M = sparkmm.matrix(spark.read.parquet(str(tmp_path / "x.parquet")))
     assert M.to_pandas().to_dict() == frame.to_dict()
+
+
+def test_rows_are_fetched_by_position_through_spark_when_their_ids_are_labels(tmp_path):
+    x = np.array([[1.0, 2.0], [30.0, 4.0], [5.0, 6.0]])
+    save(tmp_path / "x.parquet", who=[1, 2, 30], values=x.tolist())
+    M = routes.read("spark", tmp_path, row="who", relabel=True)
+    options = {"method": "dkm", "samples": 2, "rng": 1}
+    np.testing.assert_allclose(sparkmm.gram(M, **options), sparkmm.gram(x, **options))

@@ -8,7 +8,9 @@ import pandas as pd
 import pytest
 
 import sparkmm
-from tests.maths.test_observations import IDS, grid
+from sparkmm import observations
+from sparkmm.io import row_ids
+from tests.maths.test_observations import IDS, grid, ranked
 from tests.support import assert_close, skewed
 
 
@@ -50,3 +52,27 @@ def test_a_query_of_a_store_does_not_cost_by_the_largest_id(rng, tmp_path):
     S = sparkmm.prepare(grid(np.arange(200) << 54, x), tmp_path / "s")
     options = {"method": "dkm", "samples": 50, "rng": 1}
     assert_close(sparkmm.gram(S, **options), sparkmm.gram(x, **options))
+
+
+@pytest.mark.usefixtures("on_driver")
+@pytest.mark.parametrize("most_ranges", [2**16, 1])
+def test_parquet_keeps_the_gaps_between_rows(rng, tmp_path, monkeypatch, most_ranges):
+    monkeypatch.setattr(row_ids, "_MOST_SAVED_RANGES", most_ranges)
+    x = rng.normal(50, 2, (200, 3))
+    sparkmm.matrix(grid(IDS["every other"], x)).write(tmp_path / "x.parquet")
+    A = sparkmm.read(tmp_path / "x.parquet")
+    assert A.shape == (399, 3)
+    assert_close(sparkmm.correlation(A), np.corrcoef(x, rowvar=False))
+    assert sparkmm.covariance(sparkmm.read(tmp_path / "x.parquet", shape=(399, 3))).observations == 399
+
+
+@pytest.mark.usefixtures("on_driver")
+@pytest.mark.parametrize("ids", [[10, 20, 30], [10, 20, 2**33]])
+def test_parquet_keeps_the_gaps_on_both_sides_of_a_product(tmp_path, ids):
+    x = np.array([[1, 0], [-1, 0.2], [-1, -0.5]])
+    A = sparkmm.matrix(grid(ids, x))
+    sparkmm.multiply(A, A.T).write(tmp_path / "p.parquet")
+    P = sparkmm.read(tmp_path / "p.parquet")
+    assert P.shape == (ids[-1] + 1, ids[-1] + 1)
+    assert ranked(P, 1, diagonal=False)["column"].tolist() == [ids[1], ids[2], ids[1]]
+    assert_close(observations.listed(sparkmm.covariance(P)), np.cov(x @ x.T, rowvar=False))
