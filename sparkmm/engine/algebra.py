@@ -110,13 +110,16 @@ def spectral_norm(source: Source, tolerance: float = 1e-7) -> float:
         source = shuffle.by_rows(View(source, transposed=True))
     width = source.width
     limits.require_room(64.0 * width * 8, "The Lanczos vectors", _remedy(source, "Use the Frobenius norm."))
-    fresh = streams.stream(0, streams.Stage.SPECTRAL).standard_normal((width, width if width <= 64 else 8))
+    start = fresh = streams.stream(0, streams.Stage.SPECTRAL).standard_normal((width, width if width <= 64 else 8))
     basis = images = np.zeros((width, 0))
     while True:
         basis = np.hstack([basis, fresh := kernels.orthonormal_beyond(basis, fresh)])
         images = np.hstack([images, latest := gram_times(source, fresh, scale)])
         values, vectors = np.linalg.eigh(basis.T @ images)
-        residual = np.linalg.norm(images @ vectors[:, -1] - values[-1] * (basis @ vectors[:, -1]))
+        best = basis @ vectors[:, -1]
+        residual = float(np.linalg.norm(images @ vectors[:, -1] - values[-1] * best))
+        # A vector from a flat cluster takes up much of the start, so a stronger direction is faint in its residual.
+        residual *= max(1.0, float(np.linalg.norm(start.T @ best)) / 3)
         if residual <= tolerance * values[-1] or basis.shape[1] >= width:
             return scale * float(np.sqrt(values[-1]))
         fresh = latest

@@ -115,3 +115,9 @@ def test_the_cosines_of_a_very_wide_matrix_stay_sparse():
     entries = pandas.DataFrame({"row": [0, 0, 1], "column": [3, 10**9, 3], "value": [3.0, 2.0, 4.0]})
     found = sparkmm.cosine_similarity(entries)._view.source.block
     assert found.data.data.round(12).tolist() == [1, 0.6, 0.6, 1]
+
+
+def test_the_spectral_norm_finds_a_faint_spike_above_a_flat_spectrum():
+    values = np.ones(50_000)
+    values[7] += 2e-6
+    assert sparkmm.norm(sparse.diags_array(values).tocsr(), 2) == pytest.approx(values[7], rel=1e-7)
