@@ -12,7 +12,8 @@ from sparkmm.engine import folding
 from sparkmm.engine.source import Derived, View
 
 LEVEL = 1e-4  # of each statistical test
-QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
+# For a JVM that lives briefly: the plain compiler and collector, fewer collections, and no checks of Spark's classes.
+QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC -Xmn300m -XX:MetaspaceSize=300m -XX:-PrintWarnings -Xverify:none"
 
 
 def skewed(rng, rows, columns, rank=3):

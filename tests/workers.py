@@ -14,6 +14,7 @@ import sys
 if __name__ == "__main__":
     # The first entry is this file's folder, where ``python -m`` would have put the current one.
     sys.path[:] = [os.getcwd(), *(path for path in sys.path[1:] if not path.endswith((".zip", ".jar")))]
+    sys.path_importer_cache.clear()
     for name in ("pandas", "pyarrow.parquet", "pyspark.worker", "sparkmm"):
         importlib.import_module(name)
     gc.freeze()  # a worker collects garbage after every task, and need not look through the modules

@@ -11,7 +11,7 @@ from tests.deployment.compose import COMPOSE, docker, in_notebook, new_cluster
 from tests.deployment.faults import assert_unchanged
 from tests.support import assert_close, within
 
-# These undo quick-java.yml, where the memory in use is measured or the work is long enough to repay the compiler.
+# These bring back Java's usual collector and compiler, for runs that measure memory or are long enough to gain by them.
 USUAL_COLLECTOR = "-XX:-UseSerialGC"
 USUAL_OPTIONS = f"{USUAL_COLLECTOR} -XX:TieredStopAtLevel=4"
 USUAL_JAVA = ["--driver-java-options", USUAL_OPTIONS, "--conf", f"spark.executor.extraJavaOptions={USUAL_OPTIONS}"]

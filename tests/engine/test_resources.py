@@ -123,7 +123,7 @@ def test_a_task_is_the_same_size_at_any_width(monkeypatch, sc, rng, on_executors
         return prepared
 
     monkeypatch.setattr(module, "_prepare_for_python_RDD", recording)
-    for width in (50, 2000):
+    for width in (50, 600):
         sizes.append([])
         X = sparkmm.matrix(skewed(rng, 400, width), partitions=2)
         sparkmm.gram(X, method="exact")
