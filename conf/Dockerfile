@@ -34,7 +34,7 @@ ENTRYPOINT ["sparkmm-container"]
 COPY setup.cfg pyproject.toml LICENSE conf/wheels.cfg /source/
 RUN python3 -m venv /opt/venv && mkdir /source/sparkmm && touch /source/README.md \
     && echo '__version__ = "0"' > /source/sparkmm/__init__.py \
-    && DIST_EXTRA_CONFIG=/source/wheels.cfg $PIP --no-compile '/source[notebook]' \
+    && DIST_EXTRA_CONFIG=/source/wheels.cfg $PIP --no-compile '/source[notebook,delta]' \
     && /opt/venv/bin/python -m compileall -qq -j 0 -x '/(tests|examples|debugpy)/' /opt/venv/lib \
     && /opt/venv/bin/jupyter labextension disable @jupyterlab/apputils-extension:announcements \
     && rm -r /source \
