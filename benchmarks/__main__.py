@@ -9,7 +9,17 @@ import platform
 import tempfile
 from pathlib import Path
 
-from benchmarks import accuracy, coverage, decomposing, headline, scaling, sparse_tables, unfriendly, workloads
+from benchmarks import (
+    accuracy,
+    coverage,
+    decomposing,
+    headline,
+    scaling,
+    sparse_tables,
+    svd_coverage,
+    unfriendly,
+    workloads,
+)
 from benchmarks.harness import Settings
 from sparkmm import text
 from sparkmm.engine import machine
@@ -23,6 +33,7 @@ SUITES = {
     "reading": sparse_tables.reading,
     "accuracy": accuracy.run,
     "coverage": coverage.run,
+    "svd-coverage": svd_coverage.run,
 }
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sys
 from typing import Any
 
@@ -52,27 +53,29 @@ def run(settings: Settings) -> str:
     for name, x in (workloads.real_matrices() | {"Rare directions": workloads.rare_directions()}).items():
         print(f"  {name}", file=sys.stderr, flush=True)
         X, truth = on_driver(x), x.T.astype(float) @ x.astype(float)
-        dkm, hybrid = (Study(X, truth, settings.seeds, method=method, samples=1000) for method in ("dkm", "hybrid"))
-        both = dkm, hybrid
+        seeds = math.ceil(settings.seeds / (5 if name == "wiki-Vote" else 1))  # its estimates are slow to compare
+        both = [Study(X, truth, seeds, method=method, samples=1000) for method in ("dkm", "hybrid")]
         fixed.append(
             [
                 name,
+                str(seeds),
                 *(f"{study.rms:.2g}" if study.sampled else "exact" for study in both),
                 *(str(study.misses(study.bounds)) for study in both),
                 *(f"{study.slack:.2f}" if study.sampled and study.rms > 1e-12 else "" for study in both),
             ]
         )
-        line = [name]
+        seeds = math.ceil(seeds / 4)  # a tolerance takes several attempts, and larger samples
+        line = [name, str(seeds)]
         for method, rtol in [("hybrid", 0.01), ("hybrid", 0.05), ("dkm", 0.1)]:
-            study = Study(X, truth, settings.seeds, method=method, rtol=rtol)
+            study = Study(X, truth, seeds, method=method, rtol=rtol)
             line.append(f"{study.misses(rtol)}, {study.misses(study.bounds)}" if study.sampled else "exact")
         to_tolerance.append(line)
     header = [f"{method} {what}" for what in ("error", "misses", "bound / error") for method in ("dkm", "hybrid")]
     return (
-        f"{settings.seeds} seeds, delta={DELTA}: {settings.seeds * DELTA:g} misses are allowed on average, and more "
+        f"delta={DELTA}. Of {settings.seeds} runs, {settings.seeds * DELTA:g} may miss on average, and more "
         f"than {stats.binom.isf(0.01, settings.seeds, DELTA):.0f} would show a higher rate at the 1% level.\n\n"
         "With 1,000 terms: the RMS relative error, misses of `error_bound`, and its median over that error.\n\n"
-        + harness.table(["matrix", *header], fixed)
+        + harness.table(["matrix", "runs", *header], fixed)
         + "\n\nWith `rtol`: misses of `rtol`, then of `error_bound`.\n\n"
-        + harness.table(["matrix", "hybrid, 1%", "hybrid, 5%", "dkm, 10%"], to_tolerance)
+        + harness.table(["matrix", "runs", "hybrid, 1%", "hybrid, 5%", "dkm, 10%"], to_tolerance)
     )

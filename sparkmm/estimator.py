@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from sparkmm import outcomes, text
-from sparkmm.engine import costs, fetch, normpass, terms
+from sparkmm.engine import costs, fetch, normpass, products, terms
 from sparkmm.engine.source import View
 from sparkmm.engine.terms import Terms
 from sparkmm.maths import bounds, sampling
@@ -56,7 +56,7 @@ class _Design:
 
     def __init__(self, a: View, b: View, request: Request, method: str) -> None:
         self.a, self.b, self.request, self.method = a, b, request, method
-        self.count = max(a.shape[0], b.shape[0])
+        self.count = products.term_count(a, b)
         # For a Gram matrix both one-sided families are the optimal one.
         self.optimal = request.family == "optimal" or (a == b and request.family in ("left", "right"))
         # Only uniform draws of a given size can start without the norms.
@@ -126,7 +126,7 @@ class _Design:
         """One draw for every repetition, and the terms it names."""
         a, b, drawn_from, heavy = self.a, self.b, self.terms, self._heavy(samples)
         deflation = drawn_from.deflation if drawn_from else None
-        picker = drawn_from.picker(heavy) if drawn_from else sampling.uniform_picker(self.count)
+        picker = drawn_from.picker(heavy) if drawn_from else sampling.uniform_picker(max(a.shape[0], b.shape[0]))
         heavy_ids = drawn_from.index.heaviest.ids[:heavy] if drawn_from else np.zeros(0, np.int64)
         draws = sampling.draw(picker, samples - heavy, self.repetitions, self.request.seed, attempt, heavy_ids)
         to_driver = costs.place_of_sum(a, b, len(draws.ids)) == "driver"

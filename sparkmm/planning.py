@@ -76,7 +76,7 @@ def choose(a: View, b: View, request: Request) -> tuple[str, str]:
     if candidates[0] == "hybrid" and terms.known(a, b, "hybrid"):  # then dkm has nothing to save
         candidates.pop()
     if request.samples is not None:
-        if request.samples >= max(a.shape[0], b.shape[0]):
+        if request.samples >= products.term_count(a, b):
             return "exact", "the samples asked for cover every term"
         return candidates[0], "it is the most accurate for a given number of samples"
 
@@ -94,7 +94,7 @@ def choose(a: View, b: View, request: Request) -> tuple[str, str]:
         return "exact", "a trial sample would cost too much of what sampling might save"
     times = {method: _cost(a, b, request, method, samples).seconds for method, samples in known.items()}
     best = min(times, key=lambda method: times[method])
-    count = max(a.shape[0], b.shape[0])
+    count = products.term_count(a, b)
     if times[best] >= _WORTHWHILE * exact or known[best] >= count:
         need = f"about {known[best]:,} of the {count:,} terms" if known[best] < count else "every term"
         if "hybrid" in candidates and "hybrid" not in hopeful:  # it would need far fewer
@@ -121,7 +121,7 @@ def _forecast(a: View, b: View, request: Request, method: str) -> int | None:
 
 
 def _distinct(a: View, b: View, request: Request, samples: int) -> int:
-    return min(samples * (request.repetitions or 1), max(a.shape[0], b.shape[0]))
+    return min(samples * (request.repetitions or 1), products.term_count(a, b))
 
 
 def _cost(a: View, b: View, request: Request, method: str, samples: int) -> Cost:
@@ -135,7 +135,7 @@ def _cost(a: View, b: View, request: Request, method: str, samples: int) -> Cost
 def describe(a: View, b: View, request: Request) -> Plan:
     method, reason = choose(a, b, request)
     exact = costs.exact(a, b)
-    samples, cost = max(a.shape[0], b.shape[0]), exact
+    samples, cost = products.term_count(a, b), exact
     place = "driver" if a.source.near and b.source.near else "executors"
     if method in ONE_PASS:
         size = onepass.first_size(a, b, request)

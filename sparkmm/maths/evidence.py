@@ -84,8 +84,8 @@ class Evidence:
 
         # The sample itself may hold too few of a rare group of terms, and then shows too little variance along it.
         # A group that it missed altogether moves the result by up to `missed`. For one that it met, the error e along
-        # the group solves e² = shown + missed · e, as in Wilson's interval.
-        # What is shown counts one more member, since the shape leaves out each draw's likeness to itself.
+        # the group solves e² = shown + missed · e, as in Wilson's interval. What is shown counts one more member,
+        # since the shape leaves out each draw's likeness to itself.
         missed = reach * rarity / draws
         shown = (strongest + reach**2 / draws) * float(special.chdtri(1, level)) / draws
         along = missed / 2 + math.sqrt(missed**2 / 4 + shown)

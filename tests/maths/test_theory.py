@@ -16,14 +16,15 @@ B = A.T[:, :5] * _rng.lognormal(0, 0.5, (400, 1)) + 0.3 * _rng.normal(size=(400,
 TRUTH = A @ B
 LEFT, RIGHT = np.linalg.norm(A, axis=0), np.linalg.norm(B, axis=1)
 MASSES = {
-    "optimal": LEFT * RIGHT,
     "left": LEFT**2,
     "right": RIGHT**2,
     "uniform": np.ones(400),
     "given": np.sqrt(LEFT * RIGHT),
+    "optimal": LEFT * RIGHT,
 }
 
 
+# The module scope on `family` runs one family's tests together, so that one process simulates it.
 @functools.cache
 def simulate(family, method="dkm"):
     left, right = sparkmm.matrix(A), sparkmm.matrix(B)
@@ -44,7 +45,7 @@ def z_score(values, expected):
     return (values.mean(axis=0) - expected) / values.std(axis=0, ddof=1) * np.sqrt(len(values))
 
 
-@pytest.mark.parametrize("family", MASSES)
+@pytest.mark.parametrize("family", MASSES, scope="module")
 def test_the_estimate_is_unbiased(family):
     found, spread = errors(simulate(family)), np.sqrt(variances(family) / RUNS)
     assert np.abs(found.mean(axis=0) / spread).max() < z_limit(TRUTH.size)
@@ -52,7 +53,7 @@ def test_the_estimate_is_unbiased(family):
     assert np.abs(five_percent_too_large.mean(axis=0) / spread).max() > z_limit(TRUTH.size)
 
 
-@pytest.mark.parametrize("family", MASSES)
+@pytest.mark.parametrize("family", MASSES, scope="module")
 def test_the_variance_is_the_formulas(family):
     squares = errors(simulate(family)) ** 2
     assert np.abs(z_score(squares, variances(family))).max() < z_limit(TRUTH.size)
@@ -60,7 +61,7 @@ def test_the_variance_is_the_formulas(family):
     assert abs(z_score(squares.sum(axis=(1, 2)), 1.6 * variances(family).sum())) > z_limit()
 
 
-@pytest.mark.parametrize("family", [name for name in MASSES if name != "optimal"])
+@pytest.mark.parametrize("family", [name for name in MASSES if name != "optimal"], scope="module")
 def test_optimal_probabilities_do_best(family):
     assert variances("optimal").sum() < variances(family).sum()
     best, other = ((errors(simulate(name)) ** 2).sum(axis=(1, 2)) for name in ("optimal", family))
@@ -73,7 +74,9 @@ def test_the_error_estimate_is_unbiased_for_the_squared_error():
     assert abs(z_score(squares, 1.05 * variances("optimal").sum())) > z_limit()
 
 
-@pytest.mark.parametrize(("family", "method"), [*((name, "dkm") for name in MASSES), ("optimal", "hybrid")])
+@pytest.mark.parametrize(
+    ("family", "method"), [*((name, "dkm") for name in MASSES), ("optimal", "hybrid")], scope="module"
+)
 def test_both_bounds_hold_at_their_rate(family, method):
     products = simulate(family, method)
     found = np.linalg.norm(errors(products), axis=(1, 2))
