@@ -21,6 +21,7 @@ from sparkmm.maths.blocks import Ints
 from sparkmm.matrices import Axis, Matrix
 
 _BATCH = 2**18
+_ENTRY_NAMES = (["row", "column", "value"], ["row", "col", "value"], ["i", "j", "value"])
 _RELABEL = "Number only the ids in use with relabel=True (--relabel)."
 
 
@@ -56,6 +57,14 @@ class _Decoder:
         return found.mirrored() if self.symmetric else found
 
 
+def self_named(table: Table) -> list[int]:
+    """The columns of row ids, column ids and values, if the table has only these and its names say so. Else none."""
+    ordinary = table.ordinary()
+    names = [table.names[i].lower() for i in ordinary]
+    roles = next((roles for roles in _ENTRY_NAMES if sorted(roles) == sorted(names)), [])
+    return [ordinary[names.index(role)] for role in roles]
+
+
 def _choose(table: Table, options: Options) -> list[int]:
     """The columns of row ids, column ids and, if there are any, values."""
     named = [
@@ -64,7 +73,7 @@ def _choose(table: Table, options: Options) -> list[int]:
     ]
     if len({i for i in named if i is not None}) < sum(i is not None for i in named):
         raise UsageError("row, column and value must be different columns.")
-    spare = [i for i in table.ordinary() if i not in named]
+    spare = [i for i in self_named(table) or table.ordinary() if i not in named]
     # Naming both ids and no value asks for ones, whatever else the table holds.
     if None not in named[:2]:
         return [i for i in named if i is not None]

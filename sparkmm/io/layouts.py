@@ -17,7 +17,6 @@ from sparkmm.io.table import Table
 from sparkmm.matrices import Matrix
 
 _SMALL_GRID_ROWS = 32
-_ENTRY_NAMES = (["row", "column", "value"], ["row", "col", "value"], ["i", "j", "value"])
 _NUMBER = re.compile(r"[+-]?(?!0[0-9])([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")  # 007 is an id
 _ID_WORDS = "id index row col column user item movie film product doc document term node src dst source target from to"
 
@@ -92,10 +91,9 @@ def _is_entries(table: Table, options: Options) -> bool:
         return True
     if any(given is not None for given in (options.layout, options.columns, options.drop, options.row)):
         return False
-    ordinary = table.ordinary()
-    if [table.names[i].lower() for i in ordinary] in _ENTRY_NAMES:
+    if entry_tables.self_named(table):
         return True
-    if options.base is not None and len(ordinary) in (2, 3):  # only entries have a base
+    if options.base is not None and len(table.ordinary()) in (2, 3):  # only entries have a base
         return True
     if not table.declared_shape and _could_be_entries(table):
         _refuse_numbers_held_as_text(table, could_be_entries=True)

@@ -56,6 +56,11 @@ def test_only_a_few_lookalikes_are_listed():
         sparkmm.matrix(frame)
 
 
+def test_entries_are_known_by_their_names_in_any_order(table):
+    frame = pd.DataFrame({"value": [5.5, 6], "column": [2, 0], "row": [0, 1]})
+    assert table(frame).to_numpy().tolist() == [[0, 0, 5.5], [6, 0, 0]]
+
+
 def test_entries_that_count_from_one(table):
     frame = pd.DataFrame({"a": [1, 2], "b": [3, 1], "n": [5.0, 6.0]})
     for options in [{}, {"layout": "entries"}, {"row": "a", "column": "b", "value": "n", "shape": (2, 3)}]:
