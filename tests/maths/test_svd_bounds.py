@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import sparkmm
-from benchmarks.svd_coverage import Case, misses, one_hot
+from benchmarks.svd_coverage import Case, drawn_case, misses, one_hot
 from sparkmm.maths import blocks, probes
 from sparkmm.maths.krylov import Ceiling, Ritz
 from sparkmm.maths.probes import Probes
@@ -40,6 +40,19 @@ def test_a_step_among_uneven_categories(rng, centred):
     counts = rng.poisson(np.where(np.arange(400) < 5, 24, 8)) + 1
     case = Case("uneven", one_hot(counts), 5, centred, rtol=0.01)
     assert misses(case.trials("auto, iterating", 0.01, range(8))) <= most_misses(8, 0.01)
+
+
+@pytest.mark.parametrize(
+    ("route", "family", "number"),
+    [
+        ("auto, iterating", "sorted rows", 3),
+        ("auto, piloted", "heavy tails", 11),
+        ("randomized", "sorted rows", 10),
+        ("exact", "a giant column", 2),
+    ],
+)
+def test_the_worst_cases_of_the_search(route, family, number):
+    assert misses(drawn_case(family, number).trials(route, 0.001, range(5))) <= most_misses(5, 0.001)
 
 
 def test_spikes_just_above_a_background(monkeypatch, rng):
