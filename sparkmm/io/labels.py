@@ -52,9 +52,12 @@ def keep_as_written(table: Table, column: int) -> None:
 
 def warn_of_lookalikes(labels: pa.Array, origin: str) -> None:
     """Warn of labels that a reader would take for one. Where all are plain lower case, nothing is hashed."""
-    if not columns.is_text(labels.type) or _folded(labels).equals(labels):
+    if not columns.is_text(labels.type):
         return
-    labels = pc.unique(labels)
+    folded = _folded(labels)
+    if folded.equals(labels) or len(pc.unique(folded)) == len(labels):
+        return
+    labels = pc.unique(labels)  # an index may repeat a label
     groups = pc.dictionary_encode(_folded(labels))
     if len(groups.dictionary) == len(labels):
         return

@@ -47,7 +47,8 @@ def _suits_arrow(data: bytes, dialect: Dialect) -> bool:
     """Arrow would overlook a last cell that is not closed, and keep the quotes of one that begins with a space."""
     if not dialect.quoted or b'"' not in data:
         return True
-    padded = dialect.delimiter != SPACES and re.search(re.escape(dialect.delimiter).encode() + b' +"', data)
+    may_be_padded = dialect.delimiter != SPACES and b' "' in data  # far quicker than the search
+    padded = may_be_padded and re.search(re.escape(dialect.delimiter).encode() + b' +"', data)
     return not padded and data.count(b'"') % 2 == 0
 
 

@@ -150,7 +150,8 @@ def _above_truths_or_vectors(top: _Top) -> Verdict | None:
     columns = [i for i, kind in enumerate(top.types) if pa.types.is_boolean(kind) or pa.types.is_list(kind)]
     if any(top.cells[i] and not spelling.looks_like_value(top.cells[i]) for i in columns):
         return None if top.could_be_bad_data() else Verdict.HEADER
-    return Verdict.DATA if columns and not top.numeric else None
+    are_alike = all(spelling.column_type([top.cells[i]]) == top.types[i] for i in columns)
+    return Verdict.DATA if columns and are_alike and not top.numeric else None
 
 
 def _no_numbers_below(top: _Top) -> Verdict | None:

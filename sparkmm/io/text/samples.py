@@ -16,6 +16,7 @@ from sparkmm.io.text.lines import TextFile
 _DELIMITERS = ("\t", ";", "|", ",", "::", SPACES)
 _MOST_CELLS = 100_000
 _LEAST_LINES, _MOST_LINES, _SCORED_LINES = 8, 2000, 50
+_VECTOR = "[]"  # stands for a vector, whose commas and spaces are no delimiters
 _BLANK = re.compile(r'[,;|\t ]*(?:""(?!")[,;|\t ]*)*')  # how a spreadsheet saves an empty row
 # The Gene Expression Omnibus puts its table between two such lines, below lines that begin with ! or ^.
 _TABLE_BEGINS, TABLE_ENDS = r"!\w*table_begin\W*", r"!\w*table_end\W*"
@@ -113,8 +114,8 @@ def _quotes_are_words(found: list[Line], dialect: Dialect) -> bool:
 
 def _score(dialect: Dialect, found: list[Line]) -> float:
     """Higher as the dialect cuts the lines more evenly, and into more numbers. A vector counts as one number."""
-    rows = [dialect.split(spelling.VECTOR.sub("0", line.text)) for line in found[-_SCORED_LINES:]]
+    rows = [dialect.split(spelling.VECTOR.sub(_VECTOR, line.text)) for line in found[-_SCORED_LINES:]]
     width, agreeing = Counter(map(len, reversed(rows))).most_common(1)[0]
     cells = [cell for row in rows if len(row) == width for cell in row.cells[:200]]
-    numbers = sum(map(spelling.is_number, cells)) / max(1, len(cells))
+    numbers = sum(cell == _VECTOR or spelling.is_number(cell) for cell in cells) / max(1, len(cells))
     return (agreeing / len(rows)) * (numbers + 0.5) if width > 1 else 0.7 * numbers
