@@ -45,13 +45,14 @@ def svd(
     samples : int, or a pair for "constant"
         Draws along the long side, and then across it. The default is 50·k, and at least 1,024.
     delta : float
-        The allowed chance that a bound which rests on a sample is missed.
+        The allowed chance that ``rtol``, ``eps`` or ``excess_bound`` is missed.
     ord : {"fro", 2}
         The norm that ``eps`` is meant in, for "linear" and "constant".
 
     Notes
     -----
     A task holds a few blocks, and about 3·k vectors as long as the short side. "exact" holds the Gram matrix.
+    The driver keeps such a block of vectors from each pass, as memory allows.
     The norms that sampling needs are kept, so a second call, or one on a store, makes a pass fewer.
 
     Examples

@@ -128,7 +128,7 @@ class SVD:
 
     @property
     def delta(self) -> float:
-        """The chance that `excess_bound` fails, where it rests on a sample."""
+        """The chance that `excess_bound` fails."""
         return self._asked.delta
 
     @functools.cached_property
@@ -156,7 +156,7 @@ class SVD:
     def excess_bound(self) -> float:
         """``residual² ≤ best² + excess_bound²``, where best is the least residual of any rank-k matrix.
 
-        For "linear" and "constant" it is proven, at ``1 - delta``. Otherwise it is the iteration's estimate.
+        It holds with probability ``1 - delta``. For "linear" and "constant" it is loose.
         """
         return self._found.excess * self._found.norm
 
@@ -172,7 +172,8 @@ class SVD:
         if share < 1e-4 or self.relative_residual < 1e-11:
             return "the best of its rank, to rounding"
         above = math.inf if share == 1 else (1 - share**2) ** -0.5 - 1
-        return f"the residual is an estimated {text.percent(above)} above the best, at most"
+        sure = text.confidence(self.delta)
+        return f"the residual is at most {text.percent(above)} above the best, with {sure} confidence"
 
     def _part(self, name: str) -> Matrix:
         return matrix(getattr(self, name))
