@@ -47,8 +47,8 @@ def record_ends(chunk: bytes, ends: Ints, delimiter: str, skip: int, final: bool
     The first ``skip`` lines are not looked into. Unless the chunk is ``final``, its last record may be unfinished.
     A line whose quotation mark is stray, or is never closed properly, is left as a record for the parser to judge.
     """
-    quotes = np.flatnonzero(np.frombuffer(chunk, np.uint8) == ord('"'))
-    unpaired = np.flatnonzero(np.diff(np.searchsorted(quotes, ends), prepend=0) % 2)
+    is_quote = np.frombuffer(chunk, np.uint8) == ord('"')
+    unpaired = np.flatnonzero(np.logical_xor.reduceat(is_quote, np.append(0, ends[:-1] + 1)))
     is_end, done = np.ones(len(ends), bool), skip
     for line in unpaired.tolist():
         start = int(ends[line - 1]) + 1 if line else 0
