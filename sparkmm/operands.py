@@ -140,10 +140,21 @@ def _by_label(A: Matrix, B: Matrix) -> tuple[Matrix, Matrix]:
         if not other.inferred and np.any(places < 0):
             assert own.labels is not None
             raise DataError(f"The {name} operand lacks the labels {text.listing(own.labels[places < 0].tolist())}.")
+    _warn_of_near_misses(left.labels[in_right < 0], right.labels[in_left < 0])
     # Renumber the smaller, which then cannot use its store or its kept norms.
     if B._view.source.nbytes <= A._view.source.nbytes:
         return A, Matrix(_moved(B._view, A._view.T, in_left), (left, B._axes[1]))
     return Matrix(_moved(A._view.T, B._view, in_right).T, (A._axes[0], right)), B
+
+
+def _warn_of_near_misses(left: Any, right: Any) -> None:
+    """Each operand's labels that the other lacks. Two that look alike were probably meant to match."""
+    import pyarrow as pa
+
+    from sparkmm.io import labels
+
+    if len(left) and len(right) and left.dtype == right.dtype == object:
+        labels.warn_of_lookalikes(pa.array(np.append(left, right), pa.string()), "The pair of operands")
 
 
 def _moved(view: View, onto: View, targets: Ints) -> View:

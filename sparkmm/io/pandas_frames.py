@@ -72,6 +72,8 @@ def read(x: Any, options: Options) -> Matrix:
     is_grid = not found.is_sparse or any(map(columns.is_vector, table.types))
     if is_grid and rows.id_column is None and not rows.inferred and found.shape[0] == len(frame):
         rows = _axis(frame.index)
+        if rows.labels is not None and rows.labels.dtype == object:
+            labels.warn_of_lookalikes(pa.array(rows.labels, pa.string()), _ORIGIN)
     if places.labels is not None and frame.columns.dtype.kind in "iu" and not found.is_sparse and options.names is None:
         places = Axis(labels.as_numpy(places.labels.astype(np.int64)))
     elif places.labels is None and not found.is_sparse and found.shape[1] == frame.shape[1] > 1:

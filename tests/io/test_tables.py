@@ -215,3 +215,11 @@ def test_info_shows_how_a_file_was_understood(tmp_path, capsys):
     out = capsys.readouterr().out
     for fact in ["3 x 2", "semicolons", "decimal commas", "1 title line", "'x', 'y', 'z'", "1 row of zeros", "90%"]:
         assert fact in out
+
+
+def test_labels_that_look_alike_in_an_index_or_in_two_operands_are_named():
+    with pytest.warns(UserWarning, match="'Ann' and 'ann' differ in letter case"):
+        sparkmm.matrix(pd.DataFrame(X, ["Ann", "ann", "bob"]))
+    A, B = entries(("u", "Jos\u00e9", 2), ("u", "y", 3)), entries(("Jose\u0301", "k", 10), ("y", "k", 1))
+    with pytest.warns(UserWarning, match=r"operands has labels that look alike.*Unicode"):
+        assert_close(sparkmm.multiply(A, B), [[3]])
