@@ -25,6 +25,7 @@ _OTHER_LOGS = {
     "Paimon": ("snapshot", r"snapshot-\d+"),
 }
 _HIVE_TRANSACTION = re.compile(r"(delete_)?delta_\d{7,}_\d{7,}(_\w+)?|base_\d{7,}(_v\d+)?")
+_HIVE_FILE = re.compile(r"_orc_acid_version|bucket_\d{5}(_\d+)?|\d{6}_\d+.*")
 _UUID = re.compile(r"[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}")
 
 _orders: weakref.WeakValueDictionary[bytes, RowOrder] = weakref.WeakValueDictionary()
@@ -80,7 +81,8 @@ def _refuse_other_kinds(tree: Tree, folder: str) -> None:
         )
     # A glob may pick one factor out of each of several folders.
     factors = [name for name in names if bundles.is_factor(name) and tree.covers(f"{folder}/{name}")]
-    if len(factors) > 1 and all(map(bundles.is_factor, names)):
+    has_vectors = any(name.startswith(("U.", "Vt.")) for name in names)  # mean and scores are ordinary words
+    if len(factors) > 1 and has_vectors and all(map(bundles.is_factor, names)):
         raise DataError(
             f"{folder} holds the factors {text.listing(sorted(factors))}, each a matrix of its own. Name one, such "
             f"as {folder}/{min(factors)}."
@@ -92,7 +94,8 @@ def _other_table(tree: Tree, folder: str) -> str | None:
         tree.holds(folder, f".hoodie_partition_metadata{end}") for end in ("", ".parquet")
     ):
         return "Hudi"
-    if any(map(_HIVE_TRANSACTION.fullmatch, tree.seen_in(folder))):
+    transactions = filter(_HIVE_TRANSACTION.fullmatch, tree.seen_in(folder))
+    if any(_HIVE_FILE.fullmatch(file) for name in transactions for file in tree.inside(f"{folder}/{name}")):
         return "Hive"
     roots = [folder, trees.parent_of(folder)] if trees.name_of(folder) == "data" else [folder]
     for kind, (subfolder, pattern) in _OTHER_LOGS.items():

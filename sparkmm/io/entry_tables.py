@@ -21,7 +21,7 @@ from sparkmm.maths.blocks import Ints
 from sparkmm.matrices import Axis, Matrix
 
 _BATCH = 2**18
-_ENTRY_NAMES = (["row", "column", "value"], ["row", "col", "value"], ["i", "j", "value"])
+ENTRY_NAMES = (["row", "column", "value"], ["row", "col", "value"], ["i", "j", "value"])
 _RELABEL = "Number only the ids in use with relabel=True (--relabel)."
 
 
@@ -61,7 +61,7 @@ def self_named(table: Table) -> list[int]:
     """The columns of row ids, column ids and values, if the table has only these and its names say so. Else none."""
     ordinary = table.ordinary()
     names = [table.names[i].lower() for i in ordinary]
-    roles = next((roles for roles in _ENTRY_NAMES if sorted(roles) == sorted(names)), [])
+    roles = next((roles for roles in ENTRY_NAMES if sorted(roles) == sorted(names)), [])
     return [ordinary[names.index(role)] for role in roles]
 
 

@@ -177,6 +177,8 @@ def listing(location: str, through_spark: bool = False) -> Listing:
         system, path = resolve(location)
     except Unreachable:
         system, path, through_spark = None, "", True
+    if is_local(system) and os.path.isdir(path) and "=" in os.path.basename(target := os.path.realpath(path)):
+        path = target  # a link to one partition of a table, whose log lies above the partition and not above the link
     meant = _on_default(location)
     if through_spark:
         uri = "file://" + path if is_local(system) else meant or location

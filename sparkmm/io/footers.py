@@ -70,12 +70,38 @@ def describe(table: Table, found: Sequence[Footer]) -> None:
     ours = [footer for footer in found if footer.description is not None]
     if not ours:
         return
-    _require_one_whole_matrix(ours, table.origin)
+    if _count_whole_outputs(ours, table.origin) > 1:
+        _describe_several(table, ours)
+        return
     described = descriptions.matrix_in(ours[0].schema.metadata, ours[0].file.path)
     if "shape" in described:
         table.declared_shape = tuple(described["shape"])
     table.declared_labels = described.get("row_labels"), described.get("column_labels")
     table.declared_ids = described.get("ids", (None, None))
+
+
+def _describe_several(table: Table, found: list[Footer]) -> None:
+    """Dense outputs stack if they have the same columns and no row in common. Entries for one shape add up."""
+    described = [descriptions.matrix_in(footer.schema.metadata, footer.file.path) for footer in found]
+    other = next((footer for footer in found if footer.description != found[0].description), found[-1])
+    mixed = (
+        f"{table.origin} holds the files of more than one matrix that sparkmm wrote, such as {found[0].file.path} and "
+        f"{other.file.path}. Name the file or folder of one."
+    )
+
+    def agree(*keys: str) -> bool:
+        return all(own.get(key) == described[0].get(key) for own in described for key in keys)
+
+    is_dense = "values" in table.names
+    if not agree("column_labels") or not (is_dense or agree("shape", "row_labels")):
+        raise DataError(mixed)
+    table.if_ids_repeat = mixed + " To stack their rows, leave out the ids with drop= (--drop index)."
+    if agree("shape", "row_labels", "ids") and "shape" in described[0]:
+        table.declared_shape, table.declared_ids = tuple(described[0]["shape"]), described[0].get("ids", (None, None))
+    table.declared_labels = (
+        described[0].get("row_labels") if table.declared_shape else None,
+        described[0].get("column_labels"),
+    )
 
 
 def describe_frame(table: Table, frame: DataFrame) -> None:
@@ -95,8 +121,8 @@ def describe_frame(table: Table, frame: DataFrame) -> None:
         describe(table, found + (read(paths[2:]) if found[0].description is not None else []))
 
 
-def _require_one_whole_matrix(found: list[Footer], origin: str) -> None:
-    """A part that is absent would be read as rows of zeros, and one too many would be added to the others."""
+def _count_whole_outputs(found: list[Footer], origin: str) -> int:
+    """Refuse one that is not whole: an absent part would be read as zeros, and one too many would be added in."""
     marked: dict[str, list[descriptions.Part]] = {}
     numbered: dict[str, list[Footer]] = {}
     whole = 0
@@ -113,20 +139,7 @@ def _require_one_whole_matrix(found: list[Footer], origin: str) -> None:
         _require_every_part(parts, origin, is_mixed=writes > 1)
     for unmarked in numbered.values():
         _require_no_gap(unmarked, origin)
-    other = next((footer for footer in found if footer.description != found[0].description), None)
-    # Lists of entries for one shape add up, as any entries do. Dense rows with the same index must not.
-    if other is not None or (writes + whole > 1 and "values" in found[0].schema.names and _rows_overlap(found)):
-        raise DataError(
-            f"{origin} holds the files of more than one matrix that sparkmm wrote, such as {found[0].file.path} and "
-            f"{(other or found[-1]).file.path}. Name the file or folder of one."
-        )
-
-
-def _rows_overlap(found: list[Footer]) -> bool:
-    """Whether there are more dense rows than the shape has room for, or two files begin with the same row."""
-    shape = descriptions.matrix_in(found[0].schema.metadata, found[0].file.path).get("shape", [0])
-    firsts = [first for footer in found for first, _ in footer.extremes("index")[:1] if first is not None]
-    return sum(footer.metadata.num_rows for footer in found) > shape[0] or len(set(firsts)) < len(firsts)
+    return max(writes + whole, len({footer.description for footer in found}))
 
 
 def _require_every_part(parts: list[descriptions.Part], origin: str, is_mixed: bool) -> None:

@@ -82,6 +82,8 @@ def read(table: Table, options: Options, size: tuple[int, int] | None = None) ->
     """``size`` is the matrix's, where its source knows that but does not mean the gaps between ids as zeros."""
     choice = grid_columns.choose(table, options)
     shape = options.shape or size or (None if choice.ids_are_labels or choice.is_part else table.declared_shape)
+    if shape is None and choice.is_part and table.declared_shape and choice.values == [len(table.names) - 1]:
+        shape = table.declared_shape if choice.ids == 0 else None  # our own file, with its one column of values named
     dtype = np.result_type(*(columns.storage_type(table.types[i]) for i in choice.values))
     decoder = Decoder(
         [table.names[i] for i in choice.values], _widths(table, choice.values, shape), dtype, table.origin
@@ -97,6 +99,10 @@ def read(table: Table, options: Options, size: tuple[int, int] | None = None) ->
             axis if saved is None else dataclasses.replace(axis, labels=labels.as_numpy(saved))
             for axis, saved in zip((rows, places), table.declared_labels, strict=True)
         )
+    elif (
+        places.labels is None and table.declared_labels[1] is not None and len(table.declared_labels[1]) == source.width
+    ):
+        places = Axis(labels.as_numpy(table.declared_labels[1]))
     unused = [table.names[i] for i in choice.unused]
     notes = (
         f"values in {text.listing(decoder.names, 3)}" if table.has_names else "a grid",
@@ -141,6 +147,8 @@ def _by_id(
     coverage, is_whole = scan.coverage, known is None or pa.types.is_integer(known.type)
 
     if coverage.repeated is not None:
+        if table.if_ids_repeat is not None:
+            raise DataError(table.if_ids_repeat)
         # Whole numbers that the user named as ids, or gave a shape for, are places in a matrix. Others are only names.
         if not is_whole or (choice.ids_are_guessed and shape is None):
             source, rows, _ = _in_order(table, choice.values, [choice.ids], decoder, options)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import re
 import urllib.parse
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,6 +19,7 @@ from sparkmm.engine.source import Reader
 from sparkmm.engine.streams import Mapped
 from sparkmm.errors import DataError
 from sparkmm.io import trees
+from sparkmm.io.entry_tables import ENTRY_NAMES
 from sparkmm.io.options import Name, Options, find, find_all
 from sparkmm.io.table import Table
 from sparkmm.maths.blocks import Block, Ints
@@ -64,8 +66,16 @@ def added(table: Table, keys: dict[str, pa.Array], paths: Sequence[str], options
         return table, options
     ordinary = {table.names[i] for i in table.ordinary()}
     undecided = not {*options.given()} & {*_ENTRY_ROLES, "columns", "drop"} and options.layout != "grid"
-    if undecided and ordinary < {*_ENTRY_ROLES} <= {*ordinary, *keys}:  # entries that were partitioned by an id
-        options = dataclasses.replace(options, row="row", column="column", value="value")
+    spelt = {name.lower(): name for name in (*keys, *ordinary)}
+    for row, column, value in ENTRY_NAMES if undecided else ():
+        if {name.lower() for name in ordinary} < {row, column, value} <= set(spelt):  # entries, partitioned by one
+            options = dataclasses.replace(options, row=spelt[row], column=spelt[column], value=spelt[value])
+    if options.layout == "entries" and len(ordinary) == 2 and not {*options.given()} & {*_ENTRY_ROLES}:
+        warnings.warn(
+            f"{table.origin} has two columns, which were read as ids, so each entry counts 1. To use the folder key "
+            f"{next(iter(keys))!r}, name the columns with row=, column= and value=.",
+            stacklevel=2,
+        )
     chosen = {
         role: _by_name(getattr(options, role), role, table, list(keys)) for role in (*_ENTRY_ROLES, "columns", "drop")
     }

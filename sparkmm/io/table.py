@@ -30,6 +30,7 @@ class Table:
     declared_shape: tuple[int, int] | None = None
     declared_labels: tuple[Any, Any] = (None, None)
     declared_ids: Sequence[Any] = (None, None)  # see `row_ids.to_save`
+    if_ids_repeat: str | None = None  # the refusal, where that would show that the files do not belong together
     length: int | None = None  # the number of rows, if that is known without a pass
     first_rows = 0  # it has at least this many
     row_order: RowOrder | None = None  # set where the order of its files is not known to be the user's

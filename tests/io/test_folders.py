@@ -135,3 +135,19 @@ def test_which_folders_have_a_known_order(tmp_path):
     )
     assert (once, appended.arbitrary, keyed.arbitrary) == (None, True, False)
     assert again is keyed
+
+
+@pytest.mark.parametrize(
+    "names", [("base_20240101/x.csv", "delta_20240102_20240131/x.csv"), ("mean.csv", "scores.csv")]
+)
+def test_ordinary_names_are_not_taken_for_a_table_log_or_for_factors(tmp_path, names):
+    fill(tmp_path, dict(zip(names, [grid([1.5, 2]), grid([3.5, 4])], strict=True)))
+    assert sparkmm.read(tmp_path).to_numpy().tolist() == [[1.5, 2], [3.5, 4]]
+
+
+def test_entries_that_were_partitioned_by_one_of_their_columns(tmp_path):
+    fill(tmp_path, {"ids/i=0/x.csv": "j,value\n1,2.5\n", "ids/i=1/x.csv": "j,value\n0,4.5\n"})
+    assert sparkmm.read(tmp_path / "ids").to_numpy().tolist() == [[0, 2.5], [4.5, 0]]
+    fill(tmp_path, {"values/rating=5/x.csv": "user,item\n0,1\n"})
+    with pytest.warns(UserWarning, match=r"each entry counts 1.*'rating'"):
+        sparkmm.read(tmp_path / "values", layout="entries")

@@ -189,3 +189,11 @@ def test_other_table_logs_are_refused(tmp_path, kind, mark, data):
         with pytest.raises(sparkmm.DataError, match=f"Spark's {kind} connector"):
             sparkmm.read(path)
     assert sparkmm.read(table / data / "x.parquet").shape == (2, 2)
+
+
+def test_a_link_to_a_partition_of_a_delta_table_follows_the_log(tmp_path):
+    for values in ([1.5, 2.5], [3.5]):
+        table = pd.DataFrame({"x": values, "k": "a"})
+        write_deltalake(tmp_path / "table", table, partition_by=["k"], mode="overwrite")
+    (tmp_path / "link").symlink_to(tmp_path / "table/k=a")
+    assert sparkmm.read(tmp_path / "link").to_numpy().tolist() == [[3.5]]

@@ -512,3 +512,10 @@ def test_the_rows_of_each_file_are_counted(monkeypatch, tmp_path):
     assert list(table.rows_per_file().items()) == list(
         zip([str(tmp_path / n) for n in contents], [30, 0, 1], strict=True)
     )
+
+
+def test_spaces_that_could_separate_cells_or_thousands_are_said_aloud(tmp_path):
+    (tmp_path / "x.txt").write_text("1\t10 250\n2\t11 300\n")
+    with pytest.warns(UserWarning, match=r"cut at their spaces.*delimiter="):
+        assert sparkmm.read(tmp_path / "x.txt").to_numpy().tolist() == [[1, 10, 250], [2, 11, 300]]
+    assert sparkmm.read(tmp_path / "x.txt", delimiter="tab").to_numpy().tolist() == [[1, 10250], [2, 11300]]

@@ -181,3 +181,16 @@ def test_a_file_on_a_shared_store_must_keep_its_age_on_every_host(monkeypatch, a
     os.utime(array, (1, 1))
     with pytest.raises(sparkmm.DataError, match="has changed since it was opened"):
         rows_on("another", M)
+
+
+def test_outputs_that_have_no_row_in_common_stack(tmp_path):
+    table = pd.DataFrame(X, list("abcdef"), list("xyz"))
+    for number, rows in enumerate([slice(0, 3), slice(3, 6)]):
+        by_id = table[rows].reset_index(drop=True).assign(id=range(6)[rows])
+        for name, batch in {"ids": by_id, "labels": table[rows], "places": X[rows]}.items():
+            sparkmm.matrix(batch).write(tmp_path / name / f"batch-{number}.parquet")
+    assert sparkmm.read(tmp_path / "labels").to_pandas().to_dict() == table.to_dict()
+    assert sparkmm.read(tmp_path / "ids").to_pandas().to_dict("list") == table.to_dict("list")
+    with pytest.raises(sparkmm.DataError, match=r"more than one matrix.*--drop index"):
+        sparkmm.read(tmp_path / "places")
+    assert np.array_equal(sparkmm.read(tmp_path / "places", drop="index"), X)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import re
+import warnings
 from collections import Counter
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -63,6 +64,13 @@ def take(source: TextFile, options: Options) -> Sample | None:
     delimiters = [options.delimiter] if options.delimiter else _possible_delimiters(found, options.decimal)
     readings = [_reading(source, found, delimiter) for delimiter in delimiters]
     dialect, found = max(readings, key=lambda reading: _score(*reading))
+    if dialect.delimiter != SPACES and not options.delimiter and _spaces_may_divide(found, dialect):
+        dialect, found = readings[-1]
+        warnings.warn(
+            f"{source.file.path} has lines such as {found[-1].text[:40]!r}, which were cut at their spaces. If those "
+            "separate thousands, name the delimiter with delimiter= (--delimiter). If not, say delimiter='space'.",
+            stacklevel=2,
+        )
     rows = [dialect.split(line.text) for line in found]
     return Sample(source.file.path, dialect, found, rows, source.skip, fence is not None)
 
@@ -110,6 +118,15 @@ def _quotes_are_words(found: list[Line], dialect: Dialect) -> bool:
     width = len(dialect.split(found[-1].text))
     rows = (dialect.split(line.text) for line in found if '"' in line.text)
     return _have_unpaired_quotes(found[-_SCORED_LINES:]) or any(row.unclosed and len(row) == width for row in rows)
+
+
+def _spaces_may_divide(found: list[Line], dialect: Dialect) -> bool:
+    """Whether ``dialect`` reads 1 234 as one number, though spaces cut every line evenly into numbers too."""
+    texts = [line.text for line in found[-_SCORED_LINES:]]
+    words = [line.split() for line in texts]
+    if len(set(map(len, words))) > 1 or not all(spelling.is_plain_number(word) for row in words for word in row[:200]):
+        return False
+    return any(" " in cell for line in texts for cell in dialect.split(line).cells[:200])
 
 
 def _score(dialect: Dialect, found: list[Line]) -> float:
