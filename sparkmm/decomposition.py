@@ -64,10 +64,11 @@ def svd(
     """
     asked = request.parse_rank(k, method, rtol, eps, samples, delta, ord, rng)
     A, opening_passes = unsketched(A, "decomposition")
-    _require_rank(A.shape, k)
     # Past the number of rows that a grid has, the vectors need the gaps between its ids to be orthonormal in.
-    present = A._view.present if k <= min(gaps.observed(A._view).shape) else (None, None)
+    needs_gaps = k > min(gaps.observed(A._view).shape) and not any(ids and ids.is_thin for ids in A._view.present)
+    present = (None, None) if needs_gaps else A._view.present
     view = gaps.closed(A._view, *present)
+    _require_rank(view.shape, k)
     rows, columns = view.shape
     flipped = columns > rows
     if method not in ("linear", "constant") and max(rows, columns) <= 2 * min(rows, columns):

@@ -38,6 +38,7 @@ class MatrixLike:
 
     _view: View
     _axes: tuple[Axis, Axis]
+    _is_ranking = False  # it holds each row's largest entries, in order
     ndim = 2
     __array_priority__ = 100.0  # so that ``array @ self`` comes here, and does not collect the matrix
 
@@ -86,16 +87,19 @@ class MatrixLike:
 
     def to_dataframe(self) -> DataFrame:
         """A lazy Spark DataFrame: ``(index, values)`` if dense, ``(row, column, value)`` if sparse."""
+        from sparkmm import observations
         from sparkmm.io import exports
 
-        return exports.to_dataframe(self)
+        return exports.to_dataframe(observations.for_export(self))
 
     def to_mllib(self) -> Any:
         """An MLlib IndexedRowMatrix if dense, or CoordinateMatrix if sparse. Labels are left behind."""
+        from sparkmm import observations
         from sparkmm.engine import mllib
         from sparkmm.io import exports
 
-        return mllib.from_frame(exports.to_dataframe(self, labelled=False), self.shape, self.is_sparse)
+        A = observations.for_export(self)
+        return mllib.from_frame(exports.to_dataframe(A, labelled=False), A.shape, A.is_sparse)
 
     def top_k(self, k: int, *, diagonal: bool = True) -> DataFrame:
         """Each row's ``k`` largest entries, as a lazy Spark DataFrame of ``(row, column, value, rank)``.
@@ -121,7 +125,9 @@ class MatrixLike:
         if not diagonal and (any(present) or any(axis.labels is not None for axis in self._axes)):
             own = operands.own_columns(observations.listed(self))
         best = View(algebra.largest(gaps.observed(self._view), k, diagonal, own))
-        return Matrix(gaps.opened(best, *present), self._axes)
+        ranking = Matrix(gaps.opened(best, *present), self._axes)
+        ranking._is_ranking = True
+        return ranking
 
     def write(self, path: str | os.PathLike[str], *, format: str | None = None, overwrite: bool = False) -> None:
         """Write the matrix, whole or not at all. The format follows the path's ending unless given."""
@@ -179,12 +185,12 @@ class Matrix(MatrixLike):
 
     def cache(self) -> Matrix:
         """Load the blocks into the executors' memory now, spilling to disk, and return this matrix."""
-        self._view.source.persist()
+        gaps.to_cache(self._view.source).persist()
         return self
 
     def unpersist(self) -> Matrix:
         """Free the cache. Dropping the last reference to the matrix does so too."""
-        self._view.source.unpersist()
+        gaps.to_cache(self._view.source).unpersist()
         return self
 
     def __reduce__(self) -> Any:
@@ -195,5 +201,5 @@ class Matrix(MatrixLike):
 
     def __repr__(self) -> str:
         kind = "sparse" if self.is_sparse else "dense"
-        cached = ", cached" if self._view.source.cache is not None else ""
+        cached = ", cached" if gaps.to_cache(self._view.source).cache is not None else ""
         return f"<Matrix {text.shape(self.shape)}: {kind} {self.dtype}{cached}>"

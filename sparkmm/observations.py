@@ -51,11 +51,19 @@ def as_table(A: MatrixLike) -> Matrix:
     return listed(A, *(present is not None and (present.is_thin or axis.hides_gaps) for present, axis in sides))
 
 
+def for_export(A: MatrixLike) -> MatrixLike:
+    """A, in a form whose rows can be handed out: as entries, if its columns' ids lie too far apart for dense rows."""
+    columns = A._view.present[1]
+    if A.is_sparse or columns is None or not A._view.transposed:
+        return A
+    return Matrix(gaps.opened(gaps.observed(A._view), *A._view.present), A._axes)
+
+
 def for_format(A: MatrixLike, format: str) -> MatrixLike:
     """What to write of A in that format. Only Parquet can record gaps."""
     if format == "parquet" or not any(A._view.present):
-        return A
-    A = as_table(A) if format in ("csv", "tsv") else A
+        return for_export(A)
+    A = as_table(A) if format in ("csv", "tsv") else for_export(A)
     for present in A._view.present:
         warn_of_filled_gaps(present, f"a .{format} file", "Write .parquet, or read the input with relabel=True")
     return A

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -85,8 +86,9 @@ def find_labels(wanted: Any, among: Any) -> Ints:
     index = pandas.Index(among)
     if not index.is_unique:
         raise DataError(
-            f"The label {index[index.duplicated()][0]!r} appears twice, so the operands cannot be matched by label. "
-            "Make the labels distinct, or pass an array to match by position."
+            f"The label {index[index.duplicated()].tolist()[0]!r} appears twice, so the operands cannot be matched by "
+            "label. Make the labels distinct, or pass an array to match by position. Rows with the same integer id add "
+            "up if their column is named with row= (--row)."
         )
     return index.get_indexer(wanted).astype(np.int64)
 
@@ -123,6 +125,7 @@ def _by_label(A: Matrix, B: Matrix) -> tuple[Matrix, Matrix]:
                 f"One operand's terms have labels ({text.listing(labelled.labels[:3].tolist())}), and the other's "
                 "are ids taken as positions. Read both with relabel=True (--relabel)."
             )
+        _check_repeated_ids(labelled, plain)
         order.check_pairing(left.unordered, right.unordered)
         return A, B
     if np.array_equal(left.labels, right.labels):
@@ -145,6 +148,22 @@ def _by_label(A: Matrix, B: Matrix) -> tuple[Matrix, Matrix]:
     if B._view.source.nbytes <= A._view.source.nbytes:
         return A, Matrix(_moved(B._view, A._view.T, in_left), (left, B._axes[1]))
     return Matrix(_moved(A._view.T, B._view, in_right).T, (A._axes[0], right)), B
+
+
+def _check_repeated_ids(labelled: Axis, plain: Axis) -> None:
+    """Ids that repeat became labels, and so they cannot pair the rows as they would if they were distinct."""
+    if labelled.id_column is None or not _has_whole_labels(labelled):
+        return
+    assert labelled.labels is not None
+    if len(np.unique(labelled.labels)) == len(labelled.labels):
+        return
+    cause = f"One operand's ids in {labelled.id_column!r} repeat, so its rows stay apart and cannot be paired by id"
+    remedy = (
+        f"To add up the rows that share an id, say row={labelled.id_column!r} (--row). To pair by position, drop it."
+    )
+    if plain.id_column is not None:
+        raise DataError(f"{cause}. {remedy}")
+    warnings.warn(f"{cause}. They were paired by position. {remedy}", stacklevel=2)
 
 
 def _warn_of_near_misses(left: Any, right: Any) -> None:

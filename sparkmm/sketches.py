@@ -12,13 +12,13 @@ from typing import Any, NoReturn
 import numpy as np
 from scipy import sparse
 
-from sparkmm import opening, operands, request, text
+from sparkmm import observations, opening, operands, request, text
 from sparkmm.engine import first_read, limits, shuffle, sketching
 from sparkmm.engine.local import Local
 from sparkmm.engine.source import View
 from sparkmm.errors import DataError, UsageError
 from sparkmm.maths import blocks, kernels, sketches, streams
-from sparkmm.maths.blocks import Block, Data, Ints
+from sparkmm.maths.blocks import Block, Data
 from sparkmm.maths.sketches import Projection
 from sparkmm.maths.streams import Rng
 from sparkmm.matrices import Axis, Matrix
@@ -85,13 +85,17 @@ def _same_columns(*both: Contents) -> tuple[Axis, list[Data]]:
     return Axis(labels, inferred), values
 
 
-def _ids_of(labels: Any) -> Ints:
-    """The id that each labelled row is sketched under. Rows that share a label stay apart, under different ids."""
-    import pandas
-
-    ids = sketches.text_ids(labels) if labels.dtype == object else labels
-    earlier = pandas.Series(ids).groupby(ids).cumcount().to_numpy()
-    return np.where(earlier == 0, ids, streams.hashed(0, ids, earlier).view(np.int64))
+def _without_repeated_labels(rows: Axis, offset: int | None) -> Axis:
+    """Rows with the same id would add up in a sketch, so rows that share a label are known by position."""
+    if rows.labels is None or len(set(rows.labels.tolist())) == len(rows.labels):
+        return rows
+    if offset is None:
+        warnings.warn(
+            "Some rows share a label, so this sketch knows its rows by position. It goes only with other sketches that "
+            "do: leave out their ids with drop= (--drop). Give offset= (--offset), even 0, to say that this is meant.",
+            stacklevel=3,
+        )
+    return dataclasses.replace(rows, labels=None, inferred=False)
 
 
 def unsketched(A: Any, what: str) -> tuple[Matrix, int]:
@@ -225,12 +229,12 @@ def sketch(A: Any, size: int, *, kind: str = "countsketch", offset: int | None =
     projection = Projection(request.one_of("kind", kind, sketches.KINDS), size, streams.seed_from(rng))
     start = 0 if offset is None else request.whole_number("offset", offset, 2**62, least=0)
     A, _ = opening.opened(A, lambda: first_read.Sketching(projection, start, limits.summary_bytes(near=False)))
-    rows, columns = A._axes
+    rows, columns = _without_repeated_labels(A._axes[0], offset), A._axes[1]
     if offset and rows.labels is not None:
         raise UsageError("These rows are known by their labels, so they take no offset.")
     by_text = rows.labels is not None and rows.labels.dtype == object
-    keys = None if rows.labels is None else _ids_of(rows.labels)
-    found = sketching.sketch(shuffle.by_rows(A._view), projection, start, keys)
+    keys = sketches.text_ids(rows.labels) if rows.labels is not None and by_text else rows.labels
+    found = sketching.sketch(shuffle.by_rows(observations.for_export(A)._view), projection, start, keys)
     pieces = ((int(found.low), int(found.high), found.norm),) if found.norm else ()
     unplaced = offset is None and rows.labels is None and not rows.inferred
     source = Local(found.block, size, near=True)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sparkmm import text
-from sparkmm.engine import folding
+from sparkmm.engine import folding, gaps
 from sparkmm.maths import blocks, kernels
 from sparkmm.request import ASKED_FOR
 
@@ -75,7 +75,7 @@ def _corner(A: MatrixLike) -> str:
 
 
 def matrix(A: MatrixLike, notes: Sequence[str]) -> str:
-    cached = ["cached"] if A._view.source.cache is not None else []
+    cached = ["cached"] if gaps.to_cache(A._view.source).cache is not None else []
     return _page(type(A).__name__, "; ".join([text.kind(A), *cached, *notes]), _corner(A))
 
 

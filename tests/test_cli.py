@@ -113,6 +113,7 @@ def test_svd_and_pca_write_a_folder_of_factors(run, x):
     lines = run("pca x.npy -k 2 --method constant --samples 300,200 --check -o out --output-format npy --overwrite")
     assert [line.split()[0] for line in lines.splitlines()][1:-2] == [
         "method",
+        "used",
         "values",
         "explains",
         "residual",

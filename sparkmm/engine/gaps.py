@@ -14,14 +14,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sparkmm.engine import folding, jobs, limits, shuffle
+from sparkmm.engine import folding, jobs, limits, shuffle, transformed
 from sparkmm.engine.local import Local
 from sparkmm.engine.source import Reader, Source, View, packing_of, remember
 from sparkmm.engine.transformed import Transformed
 from sparkmm.errors import DataError
 from sparkmm.maths import blocks, kernels
 from sparkmm.maths.blocks import Block, Floats, Ints
-from sparkmm.maths.coverage import Coverage, Present
+from sparkmm.maths.coverage import Coverage, Present, is_thin
 
 if TYPE_CHECKING:
     from pyspark import RDD
@@ -201,8 +201,22 @@ def opened(view: View, rows: Present | None, columns: Present | None) -> View:
     result = source if columns is None else _opened_columns(source, columns)
     result = result if rows is None else _renumbered(result, _Opening(rows.coverage), rows.size)
     result.present, result.undefined = (rows, columns), view.source.undefined
-    result.kept()["closed", rows, columns] = source
+    result.kept()["closed", rows, columns] = result.kept()["opened from"] = source
     return View(result)
+
+
+def to_cache(source: Source) -> Source:
+    """An opened matrix is cached in its closed form, which serves both and has no zeros for the gaps."""
+    return source.kept().get("opened from", source)
+
+
+def with_zero_rows(view: View) -> View:
+    """A dense view held by rows, with its absent rows of zeros put in, so that no reader takes them for gaps."""
+    rows = view.present[0]
+    source = shuffle.by_rows(closed(view, rows, None))
+    if source.stored >= source.count or is_thin(source.count, source.stored):
+        return View(shuffle.by_rows(view))
+    return opened(View(transformed.filled(source, np.zeros(source.width, source.packing.dtype))), rows, None)
 
 
 def without_absent_terms(a: View, b: View) -> tuple[View, View]:

@@ -82,6 +82,9 @@ class Local(Source):
         """The same matrix held by columns."""
         with self.lock:
             if "flipped" not in self.kept():
+                if not self.is_sparse and len(self.block) < self.count:  # its absent rows become zeros
+                    remedy = "If most of its ids are unused, read it with relabel=True (--relabel)."
+                    limits.require_room(float(self.count) * self.width * 8, "The dense transpose", remedy)
                 block = blocks.transposed(self.block, self.count)
                 self.kept()["flipped"] = Local(block, self.width, partitions=self.partitions, near=self.near)
             return self.kept()["flipped"]

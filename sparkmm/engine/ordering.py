@@ -32,7 +32,11 @@ def _class_name(thing: Any) -> str:
 
 
 def _worst(orders: Iterable[RowOrder | None]) -> RowOrder | None:
-    return max(filter(None, orders), key=lambda order: (order.arbitrary, order.holds is None), default=None)
+    found = [order for order in orders if order is not None]
+    checks = [order.holds for order in found if order.holds is not None]
+    if len(checks) == len(found) > 1:
+        return RowOrder(found[0].why, arbitrary=False, holds=lambda: any(holds() for holds in checks))
+    return max(found, key=lambda order: (order.arbitrary, order.holds is None), default=None)
 
 
 def _plan(frame: DataFrame) -> Any:
@@ -67,7 +71,7 @@ def _of_step(node: Any, frame: DataFrame, is_last: bool) -> RowOrder | None:
     if kind == "Sort":
         if getattr(node, "global")() or (is_last and frame._jdf.queryExecution().toRdd().getNumPartitions() == 1):
             has_ties = functools.cache(functools.partial(_has_ties, node, frame))
-            return RowOrder("it is sorted by columns in which some rows tie", arbitrary=False, holds=has_ties)
+            return RowOrder("it is sorted by columns in which rows may tie", arbitrary=False, holds=has_ties)
         partly = RowOrder("it is sorted only within its partitions", arbitrary=False)
         return _worst([_of_step(node.child(), frame, is_last=False), partly])
     if kind in _LISTED_IN_ORDER:
@@ -103,7 +107,7 @@ def _has_ties(sort: Any, frame: DataFrame) -> bool:
             keys = [F.expr(order.child().sql()) for order in _items(sort.order())]
             sizes = rows.groupBy(*keys).agg(F.count("*").alias("sparkmm rows"))
         except AnalysisException:  # a key that cannot be spelt in SQL, such as a Python function's value
-            return False
+            return True
         return not sizes.where(F.col("sparkmm rows") > 1).isEmpty()
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow as pa
 
-from sparkmm.engine import frames, shuffle
+from sparkmm.engine import frames, gaps
 from sparkmm.engine.source import Source
 from sparkmm.errors import DataError
 from sparkmm.maths import blocks
@@ -64,8 +64,8 @@ def arrow_labels(labels: Any) -> pa.Array | None:
 
 
 def require_distinct(A: MatrixLike) -> None:
-    """Entries are known only by their labels, so rows that share one would merge."""
-    for labels in map(arrow_labels, (A.row_labels, A.column_labels)):
+    """Entries are known only by their labels, so rows that share one would merge. A ranking is only a list."""
+    for labels in () if A._is_ranking else map(arrow_labels, (A.row_labels, A.column_labels)):
         if labels is not None and len(labels.unique()) < len(labels):
             raise DataError("Some rows or columns share a label, so their entries would merge. Write .npz or .mtx.")
 
@@ -73,9 +73,9 @@ def require_distinct(A: MatrixLike) -> None:
 def encoded(A: MatrixLike, labelled: bool = True, ranked: bool = False) -> tuple[Source, Encoder]:
     """Entries can be swapped as they are written. Dense rows cannot, so those are transposed first."""
     view = A._view
-    source = view.source if A.is_sparse else shuffle.by_rows(view)
+    source = view.source if A.is_sparse else gaps.with_zero_rows(view).source
     labels = (arrow_labels(A.row_labels), arrow_labels(A.column_labels)) if labelled else (None, None)
-    if A.is_sparse and labelled and not ranked:
+    if A.is_sparse and labelled:
         require_distinct(A)
     return source, Encoder(A.is_sparse, view.transposed, pa.from_numpy_dtype(A.dtype), labels, ranked)
 

@@ -105,5 +105,9 @@ class Present:
 
     @property
     def is_thin(self) -> bool:
-        """Whether the ids lie so far apart that an array with a place for every position would be absurd."""
-        return self.size > max(_FEW_POSITIONS, _MOST_POSITIONS_FOR_AN_ID * self.count)
+        return is_thin(self.size, self.count)
+
+
+def is_thin(size: int, count: int) -> bool:
+    """Whether ``count`` ids lie so far apart that an array with a place for all ``size`` positions would be absurd."""
+    return size > max(_FEW_POSITIONS, _MOST_POSITIONS_FOR_AN_ID * count)

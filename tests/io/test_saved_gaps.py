@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 
 import sparkmm
@@ -37,11 +38,12 @@ def test_a_store_keeps_absent_rows_of_entries_as_zeros(tmp_path):
 
 
 @pytest.mark.parametrize("version", [1, 2])
-def test_released_stores_with_gaps_open(tmp_path, version):
+def test_released_stores_with_gaps_open(tmp_path, recwarn, version):
     """Each was written by the first code to have its format. Never write them again."""
     shutil.copytree(Path(__file__).with_name("stores") / f"version-{version}-gaps", tmp_path / "s")
     S, x = sparkmm.read(tmp_path / "s"), np.array([[51.0, 48], [49, 53], [50, 47]])
     assert S.shape == (31, 2)
+    assert any("take them for gaps" in str(warning.message) for warning in recwarn) == (version == 1)
     assert_close(S.to_numpy()[[10, 20, 30]], x)
     assert_close(sparkmm.covariance(S), np.cov(x, rowvar=False))
     assert sparkmm.covariance(sparkmm.prepare(x, tmp_path / "s", append=True)).observations == 6
@@ -76,3 +78,31 @@ def test_parquet_keeps_the_gaps_on_both_sides_of_a_product(tmp_path, ids):
     assert P.shape == (ids[-1] + 1, ids[-1] + 1)
     assert ranked(P, 1, diagonal=False)["column"].tolist() == [ids[1], ids[2], ids[1]]
     assert_close(observations.listed(sparkmm.covariance(P)), np.cov(x @ x.T, rowvar=False))
+
+
+@pytest.mark.usefixtures("on_driver")
+def test_rows_of_zeros_in_a_dense_output_are_not_taken_for_gaps(tmp_path):
+    entries = pd.DataFrame({"row": [0, 2, 5, 5], "column": [0, 1, 0, 1], "value": [1.0, 2, 3, 4]})
+    U = sparkmm.svd(entries, 2).U
+    expected = np.cov(U.to_numpy(), rowvar=False)
+    U.write(tmp_path / "u.parquet")
+    for again in (pd.read_parquet(tmp_path / "u.parquet"), U.to_dataframe()):
+        assert_close(sparkmm.covariance(again), expected)
+    table = pq.read_table(tmp_path / "u.parquet")
+    pq.write_table(table.take([0, 2, 5]), tmp_path / "old.parquet")  # as 0.1.0 wrote it, without those rows
+    assert_close(sparkmm.covariance(sparkmm.read(tmp_path / "old.parquet", columns="values")), expected)
+
+
+def test_a_distributed_dense_output_has_its_rows_of_zeros(sc):
+    M = sparkmm.matrix(sc.parallelize([(1, np.ones(2, np.float32))], 2), shape=(3, 2))
+    assert sorted(map(tuple, M.to_dataframe().collect())) == [(0, [0, 0]), (1, [1, 1]), (2, [0, 0])]
+
+
+def test_a_result_with_gaps_is_read_from_its_cache(sc, rng):
+    x, seen = rng.normal(size=(6, 2)), sc.accumulator(0)
+    rows = sc.parallelize([(2 * i, row) for i, row in enumerate(x)], 2).map(lambda pair: (seen.add(1), pair)[1])
+    P = (sparkmm.matrix(rows) @ sparkmm.matrix(np.eye(2))).cache()
+    before = seen.value
+    assert_close(sparkmm.covariance(P), np.cov(x, rowvar=False))
+    assert_close(P.to_numpy()[::2], x)
+    assert (seen.value, "cached" in repr(P)) == (before, True)

@@ -147,6 +147,8 @@ def test_nothing_costs_by_the_largest_id(rng, tmp_path):
             assert_close(U.to_pandas().to_numpy() * s @ Vt.to_pandas().to_numpy(), values)
             assert sparkmm.norm(M, 2) == pytest.approx(s[0])
         assert_close(np.abs(sparkmm.pca(A.T, 1).transform(A.T)), np.abs(PCA(1).fit_transform(x.T)))
+        sparkmm.svd(A.T, 1).write(tmp_path / "factors")
+        assert sparkmm.sketch(A.T, 5, rng=0).shape == (5, 2**33 + 1)
         cosines.write(tmp_path / "cosines.csv")
         assert_close(pd.read_csv(tmp_path / "cosines.csv", index_col=0).loc[ids], cosine_similarity(x))
         assert tracemalloc.get_traced_memory()[1] < 2**25
@@ -168,9 +170,28 @@ def test_rows_that_share_a_name_stay_apart():
 
 
 def test_a_sketch_keeps_rows_that_share_a_name_apart():
-    """With so many rows in the sketch, no two of the four fall together."""
+    """With so many rows in the sketch, no two of the rows fall together."""
     x = VISITS[["weight", "height"]].to_numpy()
-    assert_close(sparkmm.gram(sparkmm.sketch(VISITS, 10**6, rng=0)), x.T @ x)
+    with pytest.warns(UserWarning, match="knows its rows by position"):
+        assert_close(sparkmm.gram(sparkmm.sketch(VISITS, 10**6, rng=0)), x.T @ x)
+    twice = sparkmm.sketch(VISITS, 10**6, offset=0, rng=0) + sparkmm.sketch(VISITS, 10**6, offset=4, rng=0)
+    assert_close(sparkmm.gram(twice), 2 * x.T @ x)
+
+
+def test_rows_that_stayed_apart_are_not_paired_as_if_by_id():
+    a, b = grid([2, 0, 0], [[1.0], [2], [3]]), sparkmm.matrix(grid([0, 1, 2], [[1.0], [10], [100]]), shape=(3, 1))
+    with pytest.raises(sparkmm.DataError, match=r"ids in 'id' repeat.*row='id'"):
+        sparkmm.multiply(sparkmm.matrix(a).T, b)
+    with pytest.warns(UserWarning, match="paired by position"):
+        assert_close(sparkmm.multiply(sparkmm.matrix(a).T, b.to_numpy()), [[321]])
+    with pytest.warns(UserWarning, match="were added up"):
+        assert_close(sparkmm.multiply(sparkmm.matrix(a, row="id").T, b), [[105]])
+
+
+def test_the_ranks_of_rows_that_share_a_name_can_be_written(tmp_path):
+    VISITS.to_csv(tmp_path / "visits.csv", index=False)
+    assert not main(f"cosine {tmp_path}/visits.csv --transpose --top-k 1 -o {tmp_path}/top.csv".split())
+    assert pd.read_csv(tmp_path / "top.csv")["row"].tolist() == [7, 8, 7, 9]
 
 
 def test_repeated_ids_that_were_named_add_up_with_a_warning():

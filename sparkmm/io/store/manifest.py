@@ -49,7 +49,7 @@ class Manifest:
     summary: str
     summary_size: int
     chunks: list[Chunk]
-    gaps_are_zeros: bool  # False if the rows are a grid's observations, so that an absent one is no row at all
+    gaps_are_zeros: bool | None  # False if an absent row is no row at all, as in a grid. None if that is only a guess.
     order_unseen: str | None  # why the order of the rows could not be seen
     id_column: str | None
 
@@ -115,7 +115,7 @@ def load(system: Any, root: str, location: str) -> Manifest:
 def _from_version_1(fields: dict[str, Any]) -> dict[str, Any]:
     """It did not record what absent rows mean. A grid's ids set its number of rows, but never its width."""
     is_grid = fields["rows_inferred"] and not fields["columns_inferred"]
-    return fields | {"gaps_are_zeros": not is_grid, "order_unseen": None, "id_column": None}
+    return fields | {"gaps_are_zeros": None if is_grid else True, "order_unseen": None, "id_column": None}
 
 
 def _validate(manifest: Manifest) -> None:

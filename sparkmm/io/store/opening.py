@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import warnings
 from collections.abc import Iterator
 
 from sparkmm import text
@@ -47,6 +48,13 @@ def read(location: str, options: Options) -> Matrix:
     source.kept()["norms", False] = summary.thin(folder, chunks, found.rows, "norm", 1)
     source.kept()["frobenius"] = known.frobenius
     if rows < found.rows and not found.gaps_are_zeros and options.shape is None:
+        if found.gaps_are_zeros is None:
+            warnings.warn(
+                f"The store {location} has {rows:,} of its {found.rows:,} rows, and was written in a format that does "
+                "not say what the others are. Statistics take them for gaps between ids, and leave them out. If they "
+                "are rows of zeros, give shape= (--shape). To end this warning, prepare a new store from this one.",
+                stacklevel=2,
+            )
         records = summary.thin(folder, chunks, found.rows, "norm", 1)
         source.present = Present(found.rows, rows, functools.partial(_ids, records)), None
     rank = known.basis.shape[1]

@@ -209,7 +209,7 @@ def _write_generation(
     )
 
 
-def _gaps_are_zeros(A: Matrix, written: int, old: Manifest | None, location: str) -> bool:
+def _gaps_are_zeros(A: Matrix, written: int, old: Manifest | None, location: str) -> bool | None:
     """What an absent row means in the store, once ``written`` of A's rows are in it. It means one thing throughout."""
     rows, columns = A._view.present
     is_kept = rows is not None and rows.count == written
@@ -217,7 +217,7 @@ def _gaps_are_zeros(A: Matrix, written: int, old: Manifest | None, location: str
         observations.warn_of_filled_gaps(lost, "the store", "Read the input with relabel=True")
     if old is None or sum(chunk.rows for chunk in old.chunks) == old.rows:
         return not is_kept
-    if written < A.shape[0] and old.gaps_are_zeros == is_kept:
+    if written < A.shape[0] and old.gaps_are_zeros is is_kept:
         raise DataError(
             f"The store {location} and the rows to append both lack some rows, which count as zeros in one and are "
             "only gaps between ids in the other. Read both with shape= (--shape), or both without."
