@@ -37,8 +37,8 @@ def choose(table: Table, options: Options) -> Choice:
     if options.relabel and ids is None:
         raise UsageError(f"relabel needs ids, and {table.origin} is read as a grid with none. Name them with row=.")
     values = _value_columns(table, chosen, dropped + ([] if ids is None else [ids]))
-    if ids is None and not chosen:
-        _warn_of_ids_as_values(table, values)
+    if not chosen:
+        _warn_of_ids_as_values(table, values, "its index" if ids is None else f"the column {table.names[ids]!r}")
     are_labels = ids is not None and (
         options.relabel or (table.names, ids) == (_OUR_COLUMNS, 1) or not columns.is_number(table.types[ids])
     )
@@ -65,14 +65,14 @@ def _id_column(table: Table, options: Options, excluded: list[int]) -> int | Non
     return None if has_index else found
 
 
-def _warn_of_ids_as_values(table: Table, values: list[int]) -> None:
-    """Filtering a pandas frame gives it an index, and a column that was taken for ids would silently become data."""
+def _warn_of_ids_as_values(table: Table, values: list[int], namer: str) -> None:
+    """Filtering a pandas frame, or resetting its index, names its rows anew. Its ids must not silently become data."""
     for i in values:
         if table.has_names and table.names[i].lower() in _ID_NAMES and pa.types.is_integer(table.types[i]):
             name = table.names[i]
             warnings.warn(
-                f"{table.origin} has an index that names its rows, so the column {name!r} was read as values. If it "
-                f"holds ids, say row={name!r} (--row) or drop={name!r} (--drop). If not, list it in columns=.",
+                f"{table.origin} has its rows named by {namer}, so the column {name!r} was read as values. If it "
+                f"holds ids, leave it out with drop={name!r} (--drop). If not, list it in columns= (--columns).",
                 stacklevel=2,
             )
 

@@ -194,6 +194,13 @@ def test_the_ranks_of_rows_that_share_a_name_can_be_written(tmp_path):
     assert pd.read_csv(tmp_path / "top.csv")["row"].tolist() == [7, 8, 7, 9]
 
 
+def test_a_column_of_ids_that_becomes_values_is_named():
+    for table in (VISITS[1:], VISITS.reset_index()):
+        with pytest.warns(UserWarning, match="the column 'id' was read as values"):
+            assert sparkmm.matrix(table, layout="grid").shape[1] == 3
+        assert sparkmm.matrix(table, drop="id").shape[1] == 2
+
+
 def test_repeated_ids_that_were_named_add_up_with_a_warning():
     with pytest.warns(UserWarning, match=r"1 row whose id an earlier row has too, such as 7.*4 rows became 3"):
         A = sparkmm.matrix(VISITS, row="id")
