@@ -34,14 +34,14 @@ def _default() -> str | None:
         return jvm.default_file_system(spark)
     if session.is_submitted():
         return jvm.submitted_default_file_system()
-    given = session._configured()
+    given = session.configured()
     return next((given[key] for name in _NAMES if (key := f"spark.hadoop.{name}") in given), None) or _in_core_site()
 
 
 def _in_core_site() -> str | None:
     """The setting in the first core-site.xml on the class path that Spark would be started with."""
     folders = filter(None, map(os.environ.get, ("HADOOP_CONF_DIR", "YARN_CONF_DIR")))
-    paths = [session._conf_file("core-site.xml"), *(Path(folder, "core-site.xml") for folder in folders)]
+    paths = [session.conf_file("core-site.xml"), *(Path(folder, "core-site.xml") for folder in folders)]
     path = next((path for path in paths if path is not None and path.is_file()), None)
     if path is None:
         return None

@@ -46,7 +46,9 @@ class Selecting:
     def _fitted(self, held: Held, seen: Census) -> Held:
         if seen.nbytes <= self.most_bytes:
             return held
-        each = max(seen.nbytes / seen.rows, 12 * seen.squares / seen.entries if seen.entries < seen.nbytes / 12 else 0)
+        each = seen.nbytes / seen.rows
+        if 0 < 12 * seen.entries < seen.nbytes:  # the rows are sparse, and sampling favours the longer ones
+            each = max(each, 12 * seen.squares / seen.entries)
         return held.first(max(1024, int(1.25 * self.most_bytes / each)))
 
     def of(self, part: Iterator[Block]) -> Held:

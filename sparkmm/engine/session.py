@@ -82,7 +82,7 @@ def context() -> SparkContext:
 
 def would_start_default() -> bool:
     """Whether Spark is not running, and nothing would make it other than the default local session."""
-    return _running_context() is None and not (_command or is_submitted() or _configured())
+    return _running_context() is None and not (_command or is_submitted() or configured())
 
 
 def is_submitted() -> bool:
@@ -167,7 +167,7 @@ def _start(wanted: dict[str, str]) -> SparkSession:
             SparkContext._ensure_initialized()
         if SparkContext._jvm is None:
             _require_java()
-        given = dict(SparkConf().getAll()) if submitted else _configured()
+        given = dict(SparkConf().getAll()) if submitted else configured()
         master = wanted.get("spark.master", given.get("spark.master", f"local[{machine.cores()}]"))
         defaults = {} if submitted else _defaults(master)
         if submitted and _command is not None and not _has_own_logging(given):
@@ -196,7 +196,7 @@ def _defaults(master: str) -> dict[str, str]:
         "spark.ui.showConsoleProgress": "false",
         "spark.executorEnv.VECLIB_MAXIMUM_THREADS": os.environ.get("VECLIB_MAXIMUM_THREADS", "1"),
     }
-    if not _conf_file("log4j2.properties"):
+    if not conf_file("log4j2.properties"):
         logging = Path(__file__).with_name("log4j2.properties").as_uri()
         settings["spark.driver.defaultJavaOptions"] = f"-Dlog4j2.configurationFile={logging}"
     if master.startswith("local"):
@@ -213,22 +213,22 @@ def _defaults(master: str) -> dict[str, str]:
     return settings
 
 
-def _conf_file(name: str) -> Path | None:
+def conf_file(name: str) -> Path | None:
     home = os.environ.get("SPARK_HOME")
     folder = os.environ.get("SPARK_CONF_DIR") or (home and os.path.join(home, "conf"))
     return Path(folder, name) if folder and Path(folder, name).is_file() else None
 
 
 def _has_own_logging(given: dict[str, str]) -> bool:
-    return _conf_file("log4j2.properties") is not None or any("log4j" in value for value in given.values())
+    return conf_file("log4j2.properties") is not None or any("log4j" in value for value in given.values())
 
 
-def _configured() -> dict[str, str]:
+def configured() -> dict[str, str]:
     """The properties that the user has set for a JVM not yet launched."""
     words = shlex.split(os.environ.get("PYSPARK_SUBMIT_ARGS", ""))
     flags = [(flag, value) for flag, value in zip(words, words[1:], strict=False)]  # noqa: RUF007
     flags += [(word.split("=", 1)[0], word.split("=", 1)[1]) for word in words if re.match("--.*=", word)]
-    path = dict(flags).get("--properties-file") or _conf_file("spark-defaults.conf")
+    path = dict(flags).get("--properties-file") or conf_file("spark-defaults.conf")
     lines = Path(path).read_text().splitlines() if path else []
     lines += [value for flag, value in flags if flag in ("--conf", "-c")]
     given = {m[1]: m[2] for line in lines if (m := re.match(r"\s*(spark\.[^\s=:]+)[\s=:]*(.*?)\s*$", line))}

@@ -26,7 +26,7 @@ def test_settings_made_outside_python_are_found(monkeypatch, tmp_path):
     monkeypatch.setenv("SPARK_CONF_DIR", str(tmp_path))
     monkeypatch.setenv("PYSPARK_SUBMIT_ARGS", "--master=yarn --conf spark.b=2 pyspark-shell")
     expected = {"spark.driver.memory": "3g", "spark.ui.enabled": "true", "spark.b": "2", "spark.master": "yarn"}
-    assert session._configured() == expected
+    assert session.configured() == expected
 
 
 def test_a_missing_or_old_java_is_named(monkeypatch, tmp_path):
