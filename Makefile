@@ -2,6 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 RUN_COMPOSE := conf/docker/compose.sh
+# Packages are installed uncompiled, so without their cached bytecode every new process would take seconds to start.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo cluster cluster-down test test-cluster test-endurance test-install lint benchmark java
 
@@ -35,6 +37,7 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 benchmark: $(VENV)/.benchmark java
 	@conf/require.sh native

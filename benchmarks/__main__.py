@@ -21,8 +21,7 @@ from benchmarks import (
     workloads,
 )
 from benchmarks.harness import Settings
-from sparkmm import text
-from sparkmm.engine import machine
+from sparkmm import machine, text
 
 SUITES = {
     "headline": headline.run,

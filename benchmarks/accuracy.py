@@ -12,8 +12,9 @@ from scipy import stats
 import sparkmm
 from benchmarks import harness, workloads
 from benchmarks.harness import Settings
-from sparkmm.engine.local import Local
-from sparkmm.engine.source import View
+from sparkmm.distributed.labelled import Labelled
+from sparkmm.distributed.memory import MemorySource
+from sparkmm.distributed.source import View
 from sparkmm.maths.norms import frobenius
 
 DELTA = 0.01
@@ -22,8 +23,8 @@ DELTA = 0.01
 def on_driver(x: Any) -> sparkmm.Matrix:
     """The matrix, kept off Spark whatever its size. The tests show that Spark gives the same results."""
     source = sparkmm.matrix(x)._view.source
-    assert isinstance(source, Local)
-    return sparkmm.Matrix(View(Local(source.block, source.count, near=True)))
+    assert isinstance(source, MemorySource)
+    return sparkmm.Matrix(Labelled(View(MemorySource(source.block, source.count, resident=True))))
 
 
 class Study:

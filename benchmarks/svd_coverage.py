@@ -22,7 +22,7 @@ import sparkmm
 from benchmarks import harness
 from benchmarks.accuracy import on_driver
 from benchmarks.harness import Settings
-from sparkmm import lowrank
+from sparkmm.algorithms.svd import auto
 
 DELTAS = (0.1, 0.01, 0.001)
 LEVEL = 0.01  # the chance that the whole search accuses a sound method
@@ -118,8 +118,8 @@ def _taking(route: str) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         if route.startswith("auto"):
             pilot = _DENSE_SHAPE[0] // 8 if route == "auto, piloted" else 0
-            stack.enter_context(mock.patch.object(lowrank, "_exact_is_quicker", return_value=False))
-            stack.enter_context(mock.patch.object(lowrank, "_pilot_size", return_value=pilot))
+            stack.enter_context(mock.patch.object(auto, "_exact_is_quicker", return_value=False))
+            stack.enter_context(mock.patch.object(auto, "_pilot_size", return_value=pilot))
         yield
 
 

@@ -31,7 +31,9 @@ def main(rows: int = 65_536, shared: str | None = None) -> None:
         path = Path(folder, "patches.npy")
         np.save(path, patches(rows))
         X = sparkmm.read(path)
-        # Start the Python workers, so that the first timing does not include them.
+        # With a session running, all the work below is Spark's. The small product starts its Python workers, so that
+        # the first timing does not include them.
+        sparkmm.session()
         sparkmm.gram(sparkmm.matrix(np.eye(8), partitions=8), method="exact")
         print(f"X is {X.shape[0]:,} x {X.shape[1]:,} ({path.stat().st_size / 1e9:.2g} GB). Computing X'X:\n")
         print(f"{'':<24}{'method':<8}{'terms':>9}{'seconds':>9}{'true error':>12}{'error bound':>13}")

@@ -1,22 +1,22 @@
-"""Multiply and decompose large matrices on Apache Spark by sampling, with error bars.
+"""Multiply and decompose large matrices by sampling, with error bars, on Apache Spark or in this process.
 
 The names in ``__all__`` are the public interface. The submodules, but for `plots`, are private.
 """
 
-from sparkmm import plots
-from sparkmm.decomposition import norm, pca, svd
-from sparkmm.engine.session import session
+from sparkmm import old_pickles, plots
+from sparkmm.api.inputs import matrix, prepare, read
+from sparkmm.api.matrices import Matrix
+from sparkmm.api.plans import Plan
+from sparkmm.api.product_result import Check, Product
+from sparkmm.api.products import gram, multiply, plan
+from sparkmm.api.select import Sample, select
+from sparkmm.api.sketch import Sketch, sketch
+from sparkmm.api.statistics import correlation, cosine_similarity, covariance
+from sparkmm.api.svd import norm, pca, svd
+from sparkmm.api.svd_result import PCA, SVD
+from sparkmm.engine import session
 from sparkmm.errors import DataError, SparkError, SparkMMError, TooLargeError, UsageError
-from sparkmm.factorisations import PCA, SVD
-from sparkmm.inputs import matrix, prepare, read
 from sparkmm.maths.boosting import Selection
-from sparkmm.matrices import Matrix
-from sparkmm.planning import Plan
-from sparkmm.product import gram, multiply, plan
-from sparkmm.results import Check, Product
-from sparkmm.selection import Sample, select
-from sparkmm.sketches import Sketch, sketch
-from sparkmm.statistics import correlation, cosine_similarity, covariance
 
 __version__ = "0.1.0"
 
@@ -52,3 +52,5 @@ __all__ = [
     "sketch",
     "svd",
 ]
+
+old_pickles.keep_loading(globals())

@@ -8,13 +8,19 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import sparkmm
-from sparkmm.engine import costs, session
+from sparkmm.algorithms import costs
+from sparkmm.engine.rdd import session
 from tests.support import QUICK_JVM
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    about = "where to run the tests that work on either engine but are written once, such as those of the readers"
+    parser.addoption("--engine", choices=("local", "spark"), default="local", help=about)
 
 
 def pytest_configure():
@@ -38,10 +44,21 @@ def spark(tmp_path_factory):
 
 
 @pytest.fixture(autouse=True)
-def _one_session(request):
-    """Whatever starts Spark first, it gets the suite's settings."""
-    if request.path.parent.name not in ("maths", "deployment"):
+def engine(request, monkeypatch):
+    """The name of the engine that the test runs on. Only a test that asks for Spark may use it."""
+    if request.path.parent.name == "deployment":
+        return None
+    name = getattr(request, "param", None)
+    if name is None:
+        by_option = request.config.getoption("engine") if request.path.parent.name != "maths" else "local"
+        name = "spark" if "spark" in request.fixturenames else by_option
+    if name == "spark":
         request.getfixturevalue("spark")
+        monkeypatch.delenv("SPARKMM_ENGINE", raising=False)
+    else:
+        monkeypatch.setenv("SPARKMM_ENGINE", "local")  # an earlier test may have left the session running
+        monkeypatch.setattr(session, "context", lambda: pytest.fail("This test used Spark without asking for it."))
+    return name
 
 
 @pytest.fixture

@@ -8,8 +8,11 @@ import numpy as np
 from scipy import sparse, stats
 
 import sparkmm
-from sparkmm.engine import folding
-from sparkmm.engine.source import Derived, View
+from sparkmm.distributed import passes
+from sparkmm.distributed.labelled import Labelled
+from sparkmm.distributed.passes import Derived
+from sparkmm.distributed.source import View
+from sparkmm.engine import Placement
 
 LEVEL = 1e-4  # of each statistical test
 # For a JVM that lives briefly: the plain compiler and collector, fewer collections, and no checks of Spark's classes.
@@ -63,19 +66,27 @@ def indexed(sc, x, partitions, order=None):
     return sc.parallelize([(int(i), x[i]) for i in (range(len(x)) if order is None else order)], partitions)
 
 
+def matrix_of(source):
+    return sparkmm.Matrix(Labelled(View(source)))
+
+
 def as_distributed(M):
-    """The same matrix, with no way to reach it but through Spark."""
+    """The same matrix, with no way to reach it but through a pass of the engine."""
     source = M._view.source
-    derived = Derived(source.rdd, source.count, source.packing, nbytes=source.nbytes, pace=1.0)
-    derived.census = source.census
-    return sparkmm.Matrix(View(derived, M._view.transposed))
+
+    def stream(wanted):
+        return source.stream(wanted).at_least(Placement.ANYWHERE)
+
+    derived = Derived(stream, source.count, source.packing, nbytes=source.nbytes, pace=1.0, stored=source.stored)
+    derived.learnt.census, derived.present = source.learnt.census, source.present
+    return sparkmm.Matrix(Labelled(View(derived, M._view.transposed), M._axes))
 
 
 def watched(M, look):
     """The same distributed matrix, with ``look`` called inside the task on each block that is read."""
     source = M._view.source
-    seen = folding.mapped(source, lambda block: (look(block), [block])[1], packing=source.packing, nbytes=source.nbytes)
-    return sparkmm.Matrix(View(seen))
+    seen = passes.mapped(source, lambda block: (look(block), [block])[1], packing=source.packing, nbytes=source.nbytes)
+    return matrix_of(seen)
 
 
 def within(seconds, condition):

@@ -39,7 +39,7 @@ def x(tmp_path, rng):
 
 def test_a_run_says_what_it_read_and_did_and_how_well(run, x):
     lines = run("gram x.npy --method dkm --samples 200 --repetitions 3 --seed 4 --check -o g.npy").splitlines()
-    assert [line.split()[0] for line in lines] == ["read", "method", "error", "checked", "wrote", "took"]
+    assert [line.split()[0] for line in lines] == ["read", "method", "error", "checked", "wrote", "engine", "took"]
     assert "2,000 x 6, dense float64" in lines[0]
     assert "200 samples, best of 3 repetitions" in lines[1]
     assert "within the bound" in lines[3]
@@ -111,7 +111,7 @@ def test_svd_and_pca_write_a_folder_of_factors(run, x):
     assert distance(x, U * s.T @ Vt) == pytest.approx(facts["residual"])
     assert "--overwrite" in run("pca x.npy -k 2 -o out", 1)
     lines = run("pca x.npy -k 2 --method constant --samples 300,200 --check -o out --output-format npy --overwrite")
-    assert [line.split()[0] for line in lines.splitlines()][1:-2] == [
+    assert [line.split()[0] for line in lines.splitlines()][1:-3] == [
         "method",
         "used",
         "values",

@@ -14,6 +14,7 @@ PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] 
 
 
 @pytest.mark.parametrize("name", [name for name in sparkmm.__all__ if name.islower() and name not in ("read", "plots")])
+@pytest.mark.usefixtures("spark")
 def test_docstring_examples(name):
     (example,) = doctest.DocTestFinder(recurse=False).find(getattr(sparkmm, name), globs={})
     failed, attempted = doctest.DocTestRunner().run(example)
@@ -21,6 +22,7 @@ def test_docstring_examples(name):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.usefixtures("spark")
 def test_manual_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -35,6 +37,7 @@ def test_links_between_pages_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 
+@pytest.mark.usefixtures("spark")
 def test_the_demo(capsys):
     demo.main(rows=3000)
     lines = [line.split() for line in capsys.readouterr().out.splitlines() if line.endswith("%")]

@@ -34,6 +34,7 @@ class Terminal(io.StringIO):
 
 
 @pytest.mark.parametrize(("stream", "setting"), [(Terminal, None), (Terminal, "0"), (io.StringIO, None)])
+@pytest.mark.parametrize("engine", ["local", "spark"], indirect=True)
 def test_a_bar_moves_in_a_terminal_and_nowhere_else(monkeypatch, stream, setting):
     shows = stream is Terminal and setting is None
     monkeypatch.setattr(blocks, "BLOCK_BYTES", 24)
@@ -117,7 +118,7 @@ def test_views_escape_labels_and_run_no_job(sc, rng):
     hostile = "<script>alert('&')</script>"
     table = pandas.DataFrame(skewed(rng, 400, 10), columns=[hostile, *"bcdefghij"]).rename(index={0: hostile})
     X = sparkmm.matrix(table)
-    far = sparkmm.Matrix(as_distributed(X)._view, X._axes)
+    far = as_distributed(X)
     labelled = [X, X.T, far, sparkmm.gram(X, method="dkm", samples=50, repetitions=3), sparkmm.sketch(X, 5)]
     labelled += [sparkmm.correlation(X), sparkmm.gram(far, samples=50, probabilities="uniform")]
     others = [sparkmm.svd(far, 9, method="linear"), sparkmm.pca(X, 2), sparkmm.plan(X.T, X)]
@@ -151,6 +152,7 @@ def test_plots_show_the_results_own_numbers(rng):
 
 def test_the_example_notebook(monkeypatch, tmp_path):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    monkeypatch.setenv("SPARKMM_ENGINE", "spark")  # whose jobs last long enough to show a bar
     notebook = nbformat.read(ROOT / "examples/tour.ipynb", 4)
     nbclient.execute(notebook, cwd=tmp_path, timeout=300)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]

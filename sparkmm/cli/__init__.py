@@ -2,24 +2,19 @@
 
 from __future__ import annotations
 
-import contextlib
 import io
 import json
 import sys
 import warnings
 from collections.abc import Sequence
 
+from sparkmm import engine
 from sparkmm.cli import arguments, commands
-from sparkmm.engine import jvm, session
 from sparkmm.errors import SparkMMError, UsageError
 
 
 def _warn(message: Warning | str, *_: object, **__: object) -> None:
-    line = f"sparkmm: {message}"
-    if session.is_submitted():  # spark-submit merges Python's standard error into the report, which may be JSON
-        with contextlib.suppress(Exception):
-            return jvm.print_to_stderr(line)
-    print(line, file=sys.stderr)
+    engine.print_to_stderr(f"sparkmm: {message}")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -28,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a label must not fail a finished run in an ASCII locale
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with session.without_pandas_warning():
+        with engine.without_pandas_warning():
             warnings.showwarning = _warn
             report = commands.run(given)
     except SparkMMError as error:

@@ -7,7 +7,8 @@ import re
 from typing import Any
 
 import sparkmm
-from sparkmm import request
+from sparkmm import engine
+from sparkmm.algorithms import request
 from sparkmm.maths import sampling, sketches
 
 
@@ -111,7 +112,9 @@ def _add_product(command: argparse.ArgumentParser) -> None:
 
 
 def parser() -> argparse.ArgumentParser:
-    top = argparse.ArgumentParser(prog="sparkmm", description="Multiply and decompose large matrices on Spark.")
+    top = argparse.ArgumentParser(
+        prog="sparkmm", description="Multiply and decompose large matrices, on Spark or on this machine."
+    )
     top.add_argument("--version", action="version", version=f"sparkmm {sparkmm.__version__}")
     subcommands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
@@ -120,7 +123,10 @@ def parser() -> argparse.ArgumentParser:
         for operand in "AB" if two else "A":
             command.add_argument(operand, help="a file, folder, glob or store")
         command.add_argument("--json", action="store_true", help="report as JSON")
-        command.add_argument("--master", metavar="URL", help="the Spark master (default: this machine)")
+        command.add_argument("--master", metavar="URL", help="run on Spark, with this master")
+        command.add_argument(
+            "--engine", choices=engine.CHOICES, help="default: auto, which is local unless Spark is set up"
+        )
         if not two:
             command.add_argument("--transpose", action="store_true", help="use A's transpose")
         _add_reading(command, two)
@@ -160,5 +166,5 @@ def parser() -> argparse.ArgumentParser:
     command.add_argument("-o", "--output", default="sparkmm.zip", metavar="ZIP", help="default: sparkmm.zip")
     command.add_argument("--overwrite", action="store_true", help="replace ZIP if it exists")
     command.add_argument("--json", action="store_true", help="report as JSON")
-    command.set_defaults(master=None)
+    command.set_defaults(master=None, engine=None)
     return top

@@ -9,19 +9,22 @@ from argparse import Namespace
 from collections.abc import Callable
 
 import sparkmm
-from sparkmm import request, text
+from sparkmm import engine, text
+from sparkmm.algorithms import request
+from sparkmm.api.sketch import Sketch
 from sparkmm.cli import operands, products
 from sparkmm.cli.report import Report
-from sparkmm.engine import folding, gaps, session, shipping, skew
+from sparkmm.distributed import gaps, passes, skew
 from sparkmm.errors import DataError, UsageError
-from sparkmm.sketches import Sketch
 
 
 def run(given: Namespace) -> Report:
     started = time.perf_counter()
     report = Report(facts={"command": given.command})
-    with session.for_command(given.master):
+    with engine.for_command(given.master, given.engine), engine.recording() as usage:
         _COMMANDS[given.command](given, report)
+        if given.command != "package" and "plan" not in report.facts:
+            report.engine(usage.used_spark, engine.engine_for(engine.Placement.ANYWHERE).name)
     seconds = time.perf_counter() - started
     report.say("took", text.seconds(seconds), seconds=round(seconds, 3))
     return report
@@ -99,7 +102,7 @@ def _select(given: Namespace, report: Report) -> None:
 def _info(given: Namespace, report: Report) -> None:
     A = operands.read(given, report)
     view = gaps.observed(A._view)
-    report.contents(A, folding.census(view.source).entries, skew.of_rows(view))
+    report.contents(A, passes.census(view.source).entries, skew.of_rows(view))
 
 
 def _prepare(given: Namespace, report: Report) -> None:
@@ -112,7 +115,7 @@ def _package(given: Namespace, report: Report) -> None:
 
     if not given.output.endswith(".zip"):
         raise UsageError(f"Spark puts only a .zip on its workers' path, so {given.output} must end in that.")
-    shipping.write_zip(archive := io.BytesIO())
+    engine.write_zip(archive := io.BytesIO())
     location = files.local_uri(given.output)  # where spark-submit looks for --py-files
     with atomic.replacing(location, given.overwrite) as (system, draft), system.open_output_stream(draft) as stream:
         stream.write(archive.getbuffer())

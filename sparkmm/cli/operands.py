@@ -6,10 +6,10 @@ from argparse import Namespace
 from typing import Any
 
 import sparkmm
+from sparkmm import engine
+from sparkmm.api.matrices import Matrix
 from sparkmm.cli.arguments import READER_FLAGS
 from sparkmm.cli.report import Report
-from sparkmm.engine import jobs
-from sparkmm.matrices import Matrix
 
 
 def reader_options(given: Namespace, side: str = "") -> dict[str, Any]:
@@ -22,7 +22,7 @@ def reader_options(given: Namespace, side: str = "") -> dict[str, Any]:
 
 def read(given: Namespace, report: Report, side: str = "") -> Matrix:
     path = given.B if side == "b" else given.A
-    with jobs.counting_reads() as reads:
+    with engine.recording() as usage:
         A = sparkmm.read(path, **reader_options(given, side))
-    report.input(path, A, reads.trips)
+    report.input(path, A, usage.trips)
     return A.T if getattr(given, "transpose", False) else A

@@ -8,16 +8,17 @@ from collections.abc import Callable
 from typing import Any
 
 import sparkmm
-from sparkmm import request
+from sparkmm import checks
+from sparkmm.algorithms import request
+from sparkmm.api import statistics
+from sparkmm.api.matrices import Matrix
+from sparkmm.api.plans import Plan
+from sparkmm.api.product_result import Product
+from sparkmm.api.sketch import Sketch
 from sparkmm.cli import operands
 from sparkmm.cli.report import Report
-from sparkmm.engine import gaps, normpass
+from sparkmm.distributed import gaps, norm_pass
 from sparkmm.errors import UsageError
-from sparkmm.matrices import Matrix
-from sparkmm.planning import Plan
-from sparkmm.results import Product
-from sparkmm.sketches import Sketch
-from sparkmm.statistics import Statistic
 
 
 def _accuracy(given: Namespace) -> dict[str, Any]:
@@ -27,7 +28,7 @@ def _accuracy(given: Namespace) -> dict[str, Any]:
     options = {name: getattr(given, "seed" if name == "rng" else name) for name in request.OPTIONS}
     request.parse(**options)
     if given.top_k is not None:
-        request.whole_number("--top-k", given.top_k)
+        checks.whole_number("--top-k", given.top_k)
     elif given.no_diagonal:
         raise UsageError("--no-diagonal goes with --top-k.")
     if given.output is not None:
@@ -46,7 +47,7 @@ def _finish(plan: Callable[[], Plan], run: Callable[[], Product], given: Namespa
     if given.dry_run:
         planned = plan()
         report.lines += str(planned).splitlines()
-        report.facts["plan"] = dataclasses.asdict(planned)
+        report.facts |= {"plan": dataclasses.asdict(planned), "engine": planned.engine}
         return
     P = run()
     report.product(P)
@@ -58,7 +59,7 @@ def _finish(plan: Callable[[], Plan], run: Callable[[], Product], given: Namespa
         report.written(result, given.output)
     else:
         # A distributed result is lazy, and the run should meet its faults.
-        normpass.frobenius(gaps.observed(result._view).source)
+        norm_pass.frobenius(gaps.observed(result._view).source)
         report.unwritten(result)
 
 
@@ -83,5 +84,5 @@ def gram(given: Namespace, report: Report) -> None:
 
 def statistic(given: Namespace, report: Report) -> None:
     asked = request.parse(**_for_ranking(_accuracy(given), given))
-    found = Statistic(given.command, operands.read(given, report), asked, getattr(given, "ddof", 1))
-    _finish(found.plan, found.run, given, report)
+    found = statistics.statistic(given.command, operands.read(given, report), asked, getattr(given, "ddof", 1))
+    _finish(lambda: Plan._of(found.plan()), lambda: Product(found.run()), given, report)

@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from sparkmm import observations, text
-from sparkmm.engine import gaps
-from sparkmm.engine.skew import Skew
-from sparkmm.factorisations import PCA, SVD
-from sparkmm.matrices import Matrix, MatrixLike
-from sparkmm.observations import Observations
-from sparkmm.request import ASKED_FOR
-from sparkmm.results import Check, Product
-from sparkmm.selection import Sample
+from sparkmm import text
+from sparkmm.algorithms.request import ASKED_FOR
+from sparkmm.api.matrices import Matrix, MatrixLike
+from sparkmm.api.product_result import Check, Product
+from sparkmm.api.select import Sample
+from sparkmm.api.svd_result import PCA, SVD
+from sparkmm.distributed import gaps, observations
+from sparkmm.distributed.observations import Observations
+from sparkmm.distributed.skew import Skew
 
 _ROUNDING = 1e-12
 _MOST_SHOWN = 12  # rows or columns
@@ -50,6 +50,15 @@ class Report:
             "passes": passes,
         }
         self.facts.setdefault("inputs", []).append(described)
+
+    def engine(self, used_spark: bool, for_large_work: str) -> None:
+        """``for_large_work`` names the engine that a pass over a large file would have run on."""
+        if used_spark:
+            self.say("engine", "spark", engine="spark")
+        elif for_large_work == "spark":
+            self.say("engine", "local: the work was too small to need a Spark job", engine="local")
+        else:
+            self.say("engine", "local: in this process, without Spark", engine="local")
 
     def used(self, rows: Observations | None) -> None:
         if rows is not None:
@@ -148,7 +157,7 @@ class Report:
             values = A.to_numpy()
             self.facts["values"] = np.where(np.isnan(values), None, values).tolist()  # type: ignore[call-overload]
         if max(gaps.observed(A._view).shape) <= _MOST_SHOWN:
-            A = observations.listed(A)
+            A = Matrix(observations.listed(A._labelled))
             labelled = A.row_labels is not None or A.column_labels is not None
             shown = A.to_pandas().to_string() if labelled else np.array2string(A.to_numpy(), 140, 6)
             self.lines += [" " * 10 + line for line in shown.splitlines()]

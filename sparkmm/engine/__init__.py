@@ -1,1 +1,61 @@
-"""The only code that touches Spark. pyspark is imported on first use, so that findspark can run first."""
+"""The one boundary between sparkmm's mathematics and whatever runs it. Other layers use only the names listed here.
+
+They describe work as a `Stream`, and run it with `fold`, `collect` or `write`. `choosing` then picks an engine, and
+`interface` says what an engine must be able to do.
+"""
+
+from typing import TYPE_CHECKING
+
+from sparkmm.engine.caching import Cache, can_cache
+from sparkmm.engine.choosing import CHOICES, engine_for, for_command, resources, spark
+from sparkmm.engine.interface import KeptGroups, Place, Rates, Resources
+from sparkmm.engine.rdd.session import print_to_stderr, refuse_connect, session, without_pandas_warning
+from sparkmm.engine.rdd.shipping import write_zip
+from sparkmm.engine.readers import MemoryReader, Reader
+from sparkmm.engine.running import collect, fold, to_frame, visible_to_tasks, write
+from sparkmm.engine.spark_interface import Frame, ParquetScan, RowOrder, SparkFileSystem
+from sparkmm.engine.streams import Input, Placement, Stream, concatenated, grouped, of_memory, of_parts, of_ranges
+from sparkmm.engine.usage import Usage, recording
+
+if TYPE_CHECKING:
+    from sparkmm.engine.spark_interface import DataFrame as DataFrame
+
+__all__ = [
+    "CHOICES",
+    "Cache",
+    "Frame",
+    "Input",
+    "KeptGroups",
+    "MemoryReader",
+    "ParquetScan",
+    "Place",
+    "Placement",
+    "Rates",
+    "Reader",
+    "Resources",
+    "RowOrder",
+    "SparkFileSystem",
+    "Stream",
+    "Usage",
+    "can_cache",
+    "collect",
+    "concatenated",
+    "engine_for",
+    "fold",
+    "for_command",
+    "grouped",
+    "of_memory",
+    "of_parts",
+    "of_ranges",
+    "print_to_stderr",
+    "recording",
+    "refuse_connect",
+    "resources",
+    "session",
+    "spark",
+    "to_frame",
+    "visible_to_tasks",
+    "without_pandas_warning",
+    "write",
+    "write_zip",
+]

@@ -1,124 +1,247 @@
-"""A matrix in the driver's memory."""
+"""The local engine: threads that stream blocks in this process. It needs no Java, and it never spills to disk."""
 
 from __future__ import annotations
 
-import mmap
-import os
-import tempfile
-from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import pairwise
-from typing import TYPE_CHECKING
+import collections
+import contextlib
+import contextvars
+import functools
+import math
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from sparkmm.engine import leases, limits, session
-from sparkmm.engine.cache import filtered
-from sparkmm.engine.packing import Packing
-from sparkmm.engine.ranged import read_in_tasks, scatter
-from sparkmm.engine.source import Reader, Source, packing_of, tasks_for
-from sparkmm.maths import blocks
-from sparkmm.maths.blocks import Block, Floats, Ints
+from sparkmm import limits, machine
+from sparkmm.engine import progress, threads
+from sparkmm.engine.interface import STREAMING_RATES, Held, KeptGroups, Place, Rates, Resources, Shared
+from sparkmm.maths import blocks, census
+from sparkmm.maths.blocks import Block, Ints
 from sparkmm.maths.census import Census
+from sparkmm.maths.packing import Packing
 
-if TYPE_CHECKING:
-    from pyspark import RDD
+T = TypeVar("T")
+
+Partition: TypeAlias = Callable[[], Iterator[Any]]
+
+_RESIDENT_RATES = Rates(job_seconds=0.0, cache_pace=0.0, shuffle_pace=STREAMING_RATES.shuffle_pace, collect_pace=0.0)
+
+
+@dataclass
+class _Job:
+    """How far a job has come: by its rows where their number is known, and otherwise by the parts it scans."""
+
+    what: str
+    rows: int | None = None
+    rows_read: dict[int, int] = field(default_factory=dict)  # by partition, so that no two threads share a count
+    parts: int = 0
+    parts_read: list[None] = field(default_factory=list)
+
+    def state(self) -> tuple[float, str]:
+        done, total = (
+            (sum(list(self.rows_read.values())), self.rows) if self.rows else (len(self.parts_read), self.parts)
+        )
+        share = min(done / total, 0.99) if total else 0.0
+        return share, f"{share:.0%}"
+
+
+_job: contextvars.ContextVar[_Job] = contextvars.ContextVar("sparkmm_local_job")
+
+
+class _HeldBlocks:
+    alive = skips_rows = True
+
+    def __init__(self, partitions: list[list[Block]], lineage: list[Partition]) -> None:
+        self.partitions: list[list[Block]] | None = partitions
+        self.census = Census.of(block for partition in partitions for block in partition)
+        self.signature = [census.signature(partition) for partition in partitions]
+        self.in_order = census.lie_apart(census.extent(block) for partition in partitions for block in partition)
+        self._lineage = lineage
+
+    def _read(self, numbers: Sequence[int]) -> Iterator[Block]:
+        """A pass that is under way when the blocks are released reads the rest from where they came."""
+        for number in numbers:
+            partitions = self.partitions
+            yield from threads.stoppable(self._lineage[number]() if partitions is None else partitions[number])
+
+    def rows(self, tasks: int | None, wanted: Ints | None) -> list[Partition]:
+        shares = np.array_split(np.arange(len(self._lineage)), min(tasks or machine.cores(), len(self._lineage)))
+        found: list[Partition] = [functools.partial(self._read, share.tolist()) for share in shares]
+        return found if wanted is None else _taken(found, wanted)
+
+    def release(self) -> None:
+        self.partitions = None
+        _caches.discard(self)
+
+
+_caches: weakref.WeakSet[_HeldBlocks] = weakref.WeakSet()
+
+
+def room_for_caches() -> float:
+    return limits.driver_bytes() - sum(held.census.nbytes for held in list(_caches))
+
+
+def _taken(partitions: list[Partition], wanted: Ints) -> list[Partition]:
+    def take(partition: Partition) -> Iterator[Block]:
+        return filter(len, (block.keep(wanted) for block in partition()))
+
+    return [functools.partial(take, partition) for partition in partitions]
+
+
+def _detached(block: Block) -> Block:
+    """A copy, if the values lie in memory that NumPy does not own, such as a mapped file that may yet change."""
+    owner = block.data.data if block.is_sparse else block.data
+    while isinstance(owner, np.ndarray) and owner.base is not None:
+        owner = owner.base
+    return block if isinstance(owner, np.ndarray) else Block(block.index.copy(), block.data.copy())
 
 
 @dataclass(frozen=True)
-class InMemory:
-    block: Block
-    random_access = True
-
-    def units(self) -> tuple[Ints, Floats]:
-        starts = self.block.index[:: max(1, len(self.block) // 1024)]
-        return starts, np.ones(len(starts))
-
-    def read(self, start: int, stop: int, wanted: Ints | None = None) -> Iterator[Block]:
-        part = self.block.between(start, stop)
-        yield from filter(len, [part if wanted is None else part.keep(wanted)])
+class _Groups:
+    partitions: list[list[Any]]  # of what each key's values were combined into
 
 
-@dataclass(frozen=True)
-class Spilled:
-    """Packed blocks in a scratch file, which tasks on this machine map into memory."""
+class LocalEngine:
+    """With ``streaming``, a task on every core. Without it, for resident data, one task on the caller's thread."""
 
-    path: str
-    packing: Packing
-    starts: Ints
-    offsets: Ints
-    random_access = True
+    name = "local"
 
-    def units(self) -> tuple[Ints, Floats]:
-        return self.starts, np.diff(self.offsets).astype(np.float64)
+    def __init__(self, streaming: bool) -> None:
+        self._streaming = streaming
 
-    def read(self, start: int, stop: int, wanted: Ints | None = None) -> Iterator[Block]:
-        if not len(self.starts):
-            return
-        with open(self.path, "rb") as file:
-            mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-        low, high = np.searchsorted(self.starts, [start + 1, stop])
-        for offset in self.offsets[max(low - 1, 0) : high].tolist():
-            yield from InMemory(self.packing.unpack(mapped, offset)).read(start, stop, wanted)
+    def resources(self) -> Resources:
+        room = limits.driver_bytes()
+        if not self._streaming:
+            return Resources(machine.cores(), True, room, room // 4, room // 4, _RESIDENT_RATES)
+        return Resources(machine.cores(), True, room, *limits.streamed_summary_bytes(room), STREAMING_RATES)
+
+    @contextlib.contextmanager
+    def job(self, what: str) -> Iterator[None]:
+        job = _Job(what)
+        token = _job.set(job)
+        try:
+            with progress.showing(what, job.state) if self._streaming else contextlib.nullcontext():
+                yield
+        finally:
+            _job.reset(token)
+
+    def tasks_for(self, nbytes: float, most_each: float = 2**32) -> int:
+        cores = machine.cores()
+        return cores * max(1, min(2**12, math.ceil(nbytes / most_each / cores))) if self._streaming else 1
+
+    def scan(
+        self, shares: Sequence[Sequence[Any]], read: Callable[..., Iterable[Any]], shared: Shared
+    ) -> list[Partition]:
+        job = _job.get()
+        job.parts += sum(map(len, shares))
+
+        def read_share(share: Sequence[Any]) -> Iterator[Any]:
+            for part in share:
+                yield from threads.stoppable(read(part, *shared))
+                job.parts_read.append(None)
+
+        return [functools.partial(read_share, share) for share in shares]
+
+    def map(self, items: list[Partition], function: Callable[..., Iterable[Any]], shared: Shared) -> list[Partition]:
+        def apply(number: int) -> Iterator[Any]:
+            return threads.stoppable(function(items[number](), Place(number, len(items)), *shared))
+
+        return [functools.partial(apply, number) for number in range(len(items))]
+
+    def take(self, blocks: list[Partition], wanted: Ints) -> list[Partition]:
+        return _taken(blocks, wanted)
+
+    def concatenate(self, several: Sequence[list[Partition]]) -> list[Partition]:
+        return [partition for partitions in several for partition in partitions]
+
+    def group(
+        self,
+        keyed: Callable[[], Sequence[list[Partition]]],
+        combine: Callable[[list[Any]], Iterable[Any]],
+        nbytes: float,
+        tasks: int | None,
+        kept: KeptGroups | None,
+    ) -> list[Partition]:
+        if kept is None:
+            return self._grouped(self.concatenate(keyed()), combine, tasks or machine.cores())
+        with kept.lock:
+            if not isinstance(kept.state, _Groups):
+                kept.state = _Groups(self._listed(self._grouped(self.concatenate(keyed()), combine, machine.cores())))
+            return [functools.partial(threads.stoppable, partition) for partition in kept.state.partitions]
+
+    def _grouped(
+        self, keyed: list[Partition], combine: Callable[[list[Any]], Iterable[Any]], tasks: int
+    ) -> list[Partition]:
+        """Each group is dropped once it has been combined, so the partitions can be read only once."""
+        groups = collections.defaultdict(list)
+        for key, value in self.collect(keyed, 0):
+            groups[key].append(value)
+
+        def combined(keys: list[int]) -> Iterator[Any]:
+            return threads.stoppable(item for key in keys for item in combine(groups.pop(key)))
+
+        shares = np.array_split(np.array(sorted(groups), np.int64), tasks)
+        return [functools.partial(combined, share.tolist()) for share in shares]
+
+    def persist(self, blocks: Callable[[], list[Partition]], packing: Packing) -> _HeldBlocks:
+        lineage = self.map(blocks(), lambda partition, _: _for_cache(partition), ())
+        held = _HeldBlocks(self._listed(lineage), lineage)
+        _caches.add(held)
+        return held
+
+    def pair(self, left: Held, right: Held, tasks: int | None) -> list[Partition]:
+        def side_by_side(lefts: Partition, rights: Partition) -> Iterator[tuple[Block, Block]]:
+            return zip(lefts(), rights(), strict=True)
+
+        both = zip(left.rows(tasks, None), right.rows(tasks, None), strict=True)
+        return [functools.partial(side_by_side, *sides) for sides in both]
+
+    def watch(self, items: list[Partition], rows: int | None) -> list[Partition]:
+        if not self._streaming or not rows:
+            return items
+        job = _job.get()
+        job.rows = rows
+
+        def counted(partition: Iterator[Any], place: Place) -> Iterator[Any]:
+            for item in partition:
+                yield item
+                job.rows_read[place.number] = job.rows_read.get(place.number, 0) + progress.rows_in(item)
+
+        return self.map(items, counted, ())
+
+    def fold(self, partials: list[Partition], merge: Callable[[T, T], T], nbytes: float) -> T | None:
+        total: T | None = None
+
+        def add(found: list[T]) -> None:
+            nonlocal total
+            with np.errstate(
+                over="ignore", invalid="ignore"
+            ):  # the caller finds an overflow in the total, and names it
+                while found:
+                    total = found.pop(0) if total is None else merge(total, found.pop(0))
+
+        # Each thread holds a partial result. Where few of those fit, BLAS gets the cores that are left.
+        self._run(partials, add, most_threads=int(limits.driver_bytes() / 2 / max(nbytes, 1)))
+        return total
+
+    def collect(self, items: list[Partition], nbytes: float) -> list[Any]:
+        return [item for partition in self._listed(items) for item in partition]
+
+    def _listed(self, partitions: list[Partition]) -> list[list[Any]]:
+        found: list[list[Any]] = []
+        self._run(partitions, found.append, most_threads=len(partitions))
+        return found
+
+    def _run(self, partitions: list[Partition], receive: Callable[[list[Any]], None], most_threads: int) -> None:
+        tasks = [functools.partial(_read_whole, partition) for partition in partitions]
+        threads.run(tasks, min(most_threads, machine.cores()) if self._streaming else 1, receive)
 
 
-class Local(Source):
-    """``near`` follows the size unless given. ``partitions`` forces the work onto Spark, in that many tasks."""
+def _read_whole(partition: Partition) -> list[Any]:
+    return list(partition())
 
-    def __init__(self, block: Block, count: int, *, partitions: int | None = None, near: bool | None = None) -> None:
-        packing = packing_of(block.width, block.is_sparse, block.data.dtype)
-        super().__init__(count, packing, nbytes=block.nbytes, pace=0.25)
-        self.block = block
-        self.reader = InMemory(block)
-        self.partitions = partitions
-        self.near = partitions is None and block.nbytes <= limits.NEAR_BYTES if near is None else near
-        self.stored = len(block)
-        if block.is_sparse:
-            self.learn(Census.of([block]))
-        self._spilled: Spilled | None = None
-        self._lease: leases.Lease | None = None
 
-    def flipped(self) -> Local:
-        """The same matrix held by columns."""
-        with self.lock:
-            if "flipped" not in self.kept():
-                if not self.is_sparse and len(self.block) < self.count:  # its absent rows become zeros
-                    remedy = "If most of its ids are unused, read it with relabel=True (--relabel)."
-                    limits.require_room(float(self.count) * self.width * 8, "The dense transpose", remedy)
-                block = blocks.transposed(self.block, self.count)
-                self.kept()["flipped"] = Local(block, self.width, partitions=self.partitions, near=self.near)
-            return self.kept()["flipped"]
-
-    def task_reader(self) -> Reader | None:
-        if session.is_local(session.context()):
-            return self._spill()
-        return self.reader if self.nbytes <= limits.BROADCAST_BYTES else None
-
-    def _spill(self) -> Spilled:
-        """Sending a large array through the JVM takes several copies, and a heap to hold it."""
-        with self.lock:
-            if self._spilled is None or not os.path.exists(self._spilled.path):
-                descriptor, path = tempfile.mkstemp(prefix="sparkmm-", dir=session.context()._temp_dir)
-                self._lease = leases.Lease()
-                self._lease.on_release(lambda: os.unlink(path))
-                starts, offsets = [], [0]
-                with open(descriptor, "wb") as file:
-                    for piece in blocks.split(self.block):
-                        packed = self.packing.pack(piece)
-                        starts.append(piece.index[0])
-                        offsets.append(offsets[-1] + file.write(packed + bytes(-len(packed) % 8)))
-                self._spilled = Spilled(path, self.packing, np.array(starts, np.int64), np.array(offsets))
-            leases.current().need(self._lease)
-            return self._spilled
-
-    def _rdd(self, tasks: int | None, wanted: Ints | None) -> RDD[Block]:
-        on_this_machine = session.is_local(session.context())
-        # On a cluster the rows travel inside their tasks, which must stay well under Spark's message size.
-        fewest = 1 if on_this_machine else tasks_for(self.nbytes, 2**25)
-        parts = max(fewest, self.partitions or tasks or tasks_for(self.nbytes))
-        firsts = np.append(self.block.index, self.count)[np.arange(1, parts) * len(self.block) // parts]
-        ranges = list(pairwise([0, *firsts.tolist(), self.count]))
-        if on_this_machine:
-            return read_in_tasks(self._spill(), ranges, wanted)
-        pieces = [self.block.between(*span) for span in ranges]
-        return filtered(scatter(pieces).flatMap(blocks.split), wanted)
+def _for_cache(partition: Iterator[Block]) -> Iterator[Block]:
+    return map(_detached, blocks.resized(filter(len, partition)))

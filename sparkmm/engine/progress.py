@@ -8,24 +8,16 @@ import html
 import os
 import shutil
 import sys
-import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
-
-from sparkmm import text
-from sparkmm.engine import jvm, session
-
-if TYPE_CHECKING:
-    from pyspark import RDD, SparkContext
-
-T = TypeVar("T")
+from collections.abc import Callable, Iterator
+from typing import Any
 
 DELAY = 1.0  # a quicker job shows nothing
-_REFRESH = 0.25
-_current: contextvars.ContextVar[_Watch | None] = contextvars.ContextVar("sparkmm_progress", default=None)
+REFRESH = 0.25
+_current: contextvars.ContextVar[_Terminal | _Notebook | None] = contextvars.ContextVar(
+    "sparkmm_progress", default=None
+)
 
 
 class _Terminal:
@@ -60,107 +52,66 @@ class _Notebook:
             self._handle.update(content, raw=True)
 
 
-def _at_terminal(sc: SparkContext) -> bool:
+def _at_terminal(through_pipe: Callable[[], bool]) -> bool:
     if sys.stderr is None or os.environ.get("TERM") == "dumb":
         return False
-    if sys.stderr.isatty():
-        return True
-    # spark-submit gives Python a pipe for both its streams, and copies that to its own standard output.
-    with contextlib.suppress(Exception):
-        return session.is_submitted() and os.path.sameopenfile(sys.stderr.fileno(), 1) and jvm.prints_to_terminal(sc)
-    return False
+    return sys.stderr.isatty() or through_pipe()
 
 
-def _screen(sc: SparkContext) -> _Terminal | _Notebook | None:
+def _screen(through_pipe: Callable[[], bool]) -> _Terminal | _Notebook | None:
     if os.environ.get("SPARKMM_PROGRESS") == "0":
         return None
     shell = sys.modules["IPython"].get_ipython() if "IPython.display" in sys.modules else None
     if getattr(shell, "kernel", None) is not None:
         return _Notebook()
     # A terminal has one line to draw on.
-    return _Terminal() if threading.current_thread() is threading.main_thread() and _at_terminal(sc) else None
-
-
-class _Watch:
-    """Spark counts finished tasks, and ours are few and long. So local ones also leave word of their rows."""
-
-    def __init__(self, sc: SparkContext, tag: str, screen: _Terminal | _Notebook) -> None:
-        self.sc, self.tag, self.screen, self.rows = sc, tag, screen, 0
-        self.folder: str | None = None
-
-    def read(self) -> tuple[float, str]:
-        if not session.is_local(self.sc) and not jvm.executors(self.sc):
-            return 0, "waiting for an executor"
-        done, total = jvm.tasks_done(self.sc, self.tag)
-        if not total:
-            return 0, "starting"
-        share = done / total
-        if self.folder is None:
-            return share, f"{done:,} of {text.count(total, 'task')}"
-        rows = sum(int(path.read_text() or 0) for path in Path(self.folder).iterdir())
-        share = max(share, min(rows / self.rows, 0.99))
-        return share, f"{share:.0%}"
+    return _Terminal() if threading.current_thread() is threading.main_thread() and _at_terminal(through_pipe) else None
 
 
 @contextlib.contextmanager
-def showing(sc: SparkContext, tag: str, what: str) -> Iterator[None]:
-    screen = None if _current.get() is not None else _screen(sc)
+def showing(
+    what: str, state: Callable[[], tuple[float, str]], through_pipe: Callable[[], bool] = bool
+) -> Iterator[bool]:
+    """Draw a bar meanwhile, unless there is one already or nowhere to draw it. Yields whether this call draws.
+
+    ``state`` gives the share of the work that is done, and a few words on it. ``through_pipe`` tells whether standard
+    error ends at a terminal although it is a pipe.
+    """
+    screen = None if _current.get() is not None else _screen(through_pipe)
     if screen is None:
-        yield
+        yield False
         return
-    watch, done, started = _Watch(sc, tag, screen), threading.Event(), time.monotonic()
+    done, started = threading.Event(), time.monotonic()
 
     def draw() -> None:
         if done.wait(DELAY):
             return
         with contextlib.suppress(Exception):  # a bar must never fail the work
             while not done.is_set():
-                share, detail = watch.read()
+                share, detail = state()
                 screen.show(what, share, f"{detail}, {time.monotonic() - started:.0f} s")
-                done.wait(_REFRESH)
+                done.wait(REFRESH)
         with contextlib.suppress(Exception):
             screen.clear()
 
     # The copied context tells a notebook which cell the bar belongs to.
     drawer = threading.Thread(target=contextvars.copy_context().run, args=[draw], name="sparkmm-progress", daemon=True)
-    token = _current.set(watch)
+    token = _current.set(screen)
     drawer.start()
     try:
-        yield
+        yield True
     finally:
         _current.reset(token)
         done.set()
         drawer.join(5)
-        if watch.folder is not None:
-            shutil.rmtree(watch.folder, ignore_errors=True)
 
 
 def make_way() -> None:
     """Wipe the bar, so that a message starts on a clean line."""
-    if (watch := _current.get()) is not None:
-        watch.screen.clear()
+    if (screen := _current.get()) is not None:
+        screen.clear()
 
 
-def counted(rdd: RDD[T], rows: int, length: Callable[[T], int]) -> RDD[T]:
-    """``rdd``, which holds about ``rows`` rows, reporting to the bar if there is one and its tasks run here."""
-    watch = _current.get()
-    if watch is None or watch.folder is not None or not 0 < rows < 2**62 or not session.is_local(watch.sc):
-        return rdd
-    watch.rows = rows
-    folder = watch.folder = tempfile.mkdtemp(prefix="sparkmm-", dir=watch.sc._temp_dir)
-
-    def report(number: int, part: Iterable[T]) -> Iterator[T]:
-        seen, last = 0, time.monotonic()
-        for item in part:
-            yield item
-            seen += length(item)
-            if time.monotonic() - last > _REFRESH:
-                last = time.monotonic()
-                # Overwritten in place, at a fixed width, so that it is never seen empty.
-                with (
-                    contextlib.suppress(OSError),
-                    open(os.open(f"{folder}/{number}", os.O_WRONLY | os.O_CREAT), "w") as f,
-                ):
-                    f.write(f"{seen:20}")
-
-    return rdd.mapPartitionsWithIndex(report)
+def rows_in(item: Any) -> int:
+    """Of a block, or of a pair of blocks."""
+    return len(item[0] if type(item) is tuple else item)

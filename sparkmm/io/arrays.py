@@ -13,8 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy
 
-from sparkmm import text
-from sparkmm.engine import limits
+from sparkmm import limits, text
 from sparkmm.errors import DataError
 from sparkmm.io import files
 from sparkmm.io.files import File

@@ -8,11 +8,11 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from sparkmm import request
+from sparkmm import checks
+from sparkmm.distributed.labelled import Labelled
 from sparkmm.errors import UsageError
 from sparkmm.io import atomic, files, writing
 from sparkmm.io.text import formatting
-from sparkmm.matrices import MatrixLike
 
 _OF_SVD, _OF_PCA = ("U", "s", "Vt"), ("scores", "mean", "explained_variance")
 _FACTORS = (*(f"{name}." for name in _OF_SVD + _OF_PCA), *atomic.PARQUET_PARTS)
@@ -27,8 +27,8 @@ def check(location: str, overwrite: bool) -> None:
     atomic.check(location, overwrite, _FACTORS)
 
 
-def write(parts: Mapping[str, MatrixLike], location: str, format: str, overwrite: bool) -> None:
-    request.one_of("format", format, list(writing.WRITERS))
+def write(parts: Mapping[str, Labelled], location: str, format: str, overwrite: bool) -> None:
+    checks.one_of("format", format, list(writing.WRITERS))
     with (
         atomic.replacing(location, overwrite, _FACTORS) as (system, draft),
         files.reporting(f"Cannot write {location}"),

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from sparkmm.engine.parts import uneven
+from sparkmm.distributed.decoding import uneven
 from sparkmm.errors import DataError
 from sparkmm.maths import blocks
 from sparkmm.maths.blocks import Data, Ints

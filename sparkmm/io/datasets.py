@@ -12,12 +12,12 @@ from dataclasses import dataclass
 import pyarrow as pa
 
 from sparkmm import text
+from sparkmm.engine import RowOrder
 from sparkmm.errors import DataError
 from sparkmm.io import bundles, delta, files, keys, sinks, trees
 from sparkmm.io.files import File, Listing
 from sparkmm.io.store import manifest
 from sparkmm.io.trees import Tree
-from sparkmm.order import RowOrder
 
 # For each kind of table: the subfolder in which its log shows, and the name of a file there.
 _OTHER_LOGS = {

@@ -15,10 +15,10 @@ from typing import Any
 import pyarrow as pa
 
 from sparkmm import text
+from sparkmm.engine import RowOrder
 from sparkmm.errors import DataError
 from sparkmm.io import files
 from sparkmm.io.trees import Tree
-from sparkmm.order import RowOrder
 
 LOG = "_delta_log"
 _COMMIT = re.compile(r"\d{20}\.json")

@@ -8,16 +8,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from sparkmm.distributed.labelled import Labelled
 from sparkmm.errors import DataError
 from sparkmm.io import row_ids
-from sparkmm.matrices import MatrixLike
 
 MATRIX_KEY = b"sparkmm"
 _PART_KEY = b"sparkmm.part"
 _MOST_LABELS = 2**18
 
 
-def of_matrix(A: MatrixLike) -> dict[bytes, str]:
+def of_matrix(A: Labelled) -> dict[bytes, str]:
     """The metadata that every file of the matrix has in its schema."""
     described: dict[str, Any] = {"shape": A.shape}
     for name, labels in [("row_labels", A.row_labels), ("column_labels", A.column_labels)]:

@@ -9,16 +9,16 @@ import numpy as np
 import pyarrow as pa
 
 from sparkmm import text
-from sparkmm.engine import assembling
-from sparkmm.engine.assembling import Entries
-from sparkmm.engine.source import View
+from sparkmm.distributed import assembling
+from sparkmm.distributed.assembling import Entries
+from sparkmm.distributed.labelled import Axis, Labelled
+from sparkmm.distributed.source import View
 from sparkmm.errors import DataError, UsageError
 from sparkmm.io import columns, labels
 from sparkmm.io.options import Options, find
 from sparkmm.io.table import Table
 from sparkmm.maths import blocks
 from sparkmm.maths.blocks import Ints
-from sparkmm.matrices import Axis, Matrix
 
 _BATCH = 2**18
 ENTRY_NAMES = (["row", "column", "value"], ["row", "col", "value"], ["i", "j", "value"])
@@ -101,7 +101,7 @@ def _labels(table: Table, ids: list[int], options: Options) -> list[pa.Array | N
     return found
 
 
-def read(table: Table, options: Options) -> Matrix:
+def read(table: Table, options: Options) -> Labelled:
     options.refuse("entries", "columns", "drop")
     origin, chosen = table.origin, _choose(table, options)
     if len(chosen) == 3 and not columns.is_number(table.types[chosen[2]]):
@@ -141,4 +141,4 @@ def read(table: Table, options: Options) -> Matrix:
         f"values in {decoder.names[2]!r}" if len(chosen) == 3 else "each counts 1",
         *([f"not used: {text.listing(unused, 3)}"] if unused else []),
     ]
-    return Matrix(View(source), (rows, places), (*table.notes, *notes))
+    return Labelled(View(source), (rows, places), (*table.notes, *notes))

@@ -8,15 +8,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow as pa
 
-from sparkmm.engine import frames, gaps
-from sparkmm.engine.source import Source
+from sparkmm import engine
+from sparkmm.distributed import gaps
+from sparkmm.distributed.labelled import Labelled
+from sparkmm.distributed.source import Source
 from sparkmm.errors import DataError
 from sparkmm.maths import blocks
 from sparkmm.maths.blocks import Block, Ints
-from sparkmm.matrices import MatrixLike
 
 if TYPE_CHECKING:
-    from pyspark.sql import DataFrame
+    from sparkmm.engine import DataFrame
 
 _SQL_TYPES = {"int32": "int", "int64": "long", "double": "double", "float": "float", "string": "string"}
 
@@ -63,16 +64,16 @@ def arrow_labels(labels: Any) -> pa.Array | None:
     return None if labels is None else pa.array(labels, pa.string() if labels.dtype == object else pa.int64())
 
 
-def require_distinct(A: MatrixLike) -> None:
+def require_distinct(A: Labelled) -> None:
     """Entries are known only by their labels, so rows that share one would merge. A ranking is only a list."""
-    for labels in () if A._is_ranking else map(arrow_labels, (A.row_labels, A.column_labels)):
+    for labels in () if A.is_ranking else map(arrow_labels, (A.row_labels, A.column_labels)):
         if labels is not None and len(labels.unique()) < len(labels):
             raise DataError("Some rows or columns share a label, so their entries would merge. Write .npz or .mtx.")
 
 
-def encoded(A: MatrixLike, labelled: bool = True, ranked: bool = False) -> tuple[Source, Encoder]:
+def encoded(A: Labelled, labelled: bool = True, ranked: bool = False) -> tuple[Source, Encoder]:
     """Entries can be swapped as they are written. Dense rows cannot, so those are transposed first."""
-    view = A._view
+    view = A.view
     source = view.source if A.is_sparse else gaps.with_zero_rows(view).source
     labels = (arrow_labels(A.row_labels), arrow_labels(A.column_labels)) if labelled else (None, None)
     if A.is_sparse and labelled:
@@ -87,6 +88,8 @@ def _sql_schema(schema: pa.Schema) -> str:
     return ", ".join(f"`{field.name}` {name(field.type)}" for field in schema)
 
 
-def to_dataframe(A: MatrixLike, labelled: bool = True, ranked: bool = False) -> DataFrame:
+def to_dataframe(A: Labelled, labelled: bool = True, ranked: bool = False) -> DataFrame:
     source, encoder = encoded(A, labelled, ranked)
-    return frames.to_frame(source, lambda block, encode: encode(block), encoder, schema=_sql_schema(encoder.schema))
+    return engine.to_frame(
+        source.stream().map(lambda block, encode: encode(block), encoder), _sql_schema(encoder.schema)
+    )

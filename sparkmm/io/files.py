@@ -17,14 +17,14 @@ from typing import Any
 import pyarrow as pa
 from pyarrow import fs as arrow_fs
 
-from sparkmm import text
-from sparkmm.engine import default_files, spark_files
-from sparkmm.engine.parts import Input, Parts
+from sparkmm import engine, text
+from sparkmm.engine import Input, SparkFileSystem
 from sparkmm.errors import DataError, TooLargeError
 from sparkmm.io import fingerprints, trees
 from sparkmm.io.fingerprints import Fingerprint
 from sparkmm.io.trees import Tree
 
+MOST_WHOLE_FILE_BYTES = 2**31 - 2**10  # Spark hands a task a whole file as one Java array
 _SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:/")
 
 hidden = trees.hidden
@@ -36,7 +36,7 @@ class Unreachable(DataError):
 
 def _on_default(location: str) -> str | None:
     """The URI that Spark takes a path with no scheme for, unless that is on the local disk."""
-    return None if _SCHEME.match(location) or location.startswith("~") else default_files.remote_uri(location)
+    return None if _SCHEME.match(location) or location.startswith("~") else engine.spark().remote_uri(location)
 
 
 def local_uri(location: str) -> str:
@@ -101,7 +101,7 @@ class File:
 
     @property
     def only_through_spark(self) -> bool:
-        return isinstance(self.system, spark_files.HadoopFiles)
+        return isinstance(self.system, SparkFileSystem)
 
     def exists(self) -> bool:
         return self.system.get_file_info(self.path).is_file
@@ -111,8 +111,8 @@ class File:
         info, here = self.system.get_file_info(self.path), socket.gethostname()
         if not info.is_file:
             raise DataError(
-                f"{self.path} cannot be seen on {here}. It was removed, or it is not on storage that the "
-                "driver and every executor share at the same path."
+                f"{self.path} cannot be seen on {here}. It was removed. Or, on a cluster, it is not on storage that "
+                "the driver and every executor share at the same path."
             )
         if info.size != self.size or not self._is_unchanged(info.mtime_ns, here):
             raise DataError(f"{self.path} has changed since it was opened, as seen on {here}. Read it again.")
@@ -132,7 +132,7 @@ class File:
         """The file for random access. A failure inside the block becomes an error that names it."""
         if self.only_through_spark:
             fetched = self.content is not None
-            raw = io.BytesIO(self.content or b"") if fetched else spark_files.DriverStream(self.path, self.size)
+            raw = io.BytesIO(self.content or b"") if fetched else self.system.open_on_driver(self.path, self.size)
             with reporting(f"Cannot read {self.path}"):
                 yield raw if fetched else io.BufferedReader(raw, 2**18)
             return
@@ -182,7 +182,7 @@ def listing(location: str, through_spark: bool = False) -> Listing:
     meant = _on_default(location)
     if through_spark:
         uri = "file://" + path if is_local(system) else meant or location
-        system, path = spark_files.HadoopFiles(), uri.rstrip("/")
+        system, path = engine.spark().file_system, uri.rstrip("/")
     with reporting(f"Cannot list {location}"):
         listed_at = time.time_ns()
         tree = Tree(system, path)
@@ -197,22 +197,27 @@ def listing(location: str, through_spark: bool = False) -> Listing:
 
 
 def stream(
-    parts: Sequence[Any], sizes: Sequence[float], open_part: Callable[[Any], Iterable[Any]], *, pace: float, near: bool
+    parts: Sequence[Any],
+    sizes: Sequence[float],
+    open_part: Callable[[Any], Iterable[Any]],
+    *,
+    pace: float,
+    resident: bool,
 ) -> Input:
     """What ``open_part`` yields from each part, which has a ``file`` and can be made ``using`` another."""
-    if near or not parts[0].file.only_through_spark:
-        return Parts(parts, sizes, open_part, pace=pace, near=near)
+    if resident or not parts[0].file.only_through_spark:
+        return engine.of_parts(parts, sizes, open_part, pace=pace, resident=resident)
     for part in parts:
-        if part.file.size > spark_files.MOST_FILE_BYTES:
+        if part.file.size > MOST_WHOLE_FILE_BYTES:
             raise TooLargeError(
                 f"{part.file.path} has {text.size(part.file.size)}. Only Spark can reach it, and Spark must hand it "
                 "over whole, for which the limit is 2 GB. Split it, or save it as Parquet, with float32 in place of "
                 "float16 and text in place of times."
             )
-    by_path = {spark_files.without_host(part.file.path): part for part in parts}
+    by_path = {SparkFileSystem.without_host(part.file.path): part for part in parts}
 
     def open_file(uri: str, content: bytes) -> Iterable[Any]:
-        part = by_path[spark_files.without_host(uri)]
+        part = by_path[SparkFileSystem.without_host(uri)]
         return open_part(part.using(dataclasses.replace(part.file, content=content)))
 
-    return spark_files.WholeFiles([part.file for part in parts], sum(sizes), open_file, pace)
+    return parts[0].file.system.whole_files([part.file for part in parts], sum(sizes), open_file, pace)

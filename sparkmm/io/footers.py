@@ -8,19 +8,16 @@ import warnings
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from sparkmm.engine import jvm, spark_files
+from sparkmm import engine
 from sparkmm.errors import DataError
 from sparkmm.io import descriptions, files, trees
 from sparkmm.io.files import File
 from sparkmm.io.table import Table
-
-if TYPE_CHECKING:
-    from pyspark.sql import DataFrame
 
 _UNNAMED_LEVEL = re.compile(r"__index_level_\d+__")
 _PART_NAME = re.compile(r"part-(\d{5,})\.parquet")
@@ -104,13 +101,12 @@ def _describe_several(table: Table, found: list[Footer]) -> None:
     )
 
 
-def describe_frame(table: Table, frame: DataFrame) -> None:
+def describe_frame(table: Table, frame: engine.Frame) -> None:
     """As `describe`, for a DataFrame that is nothing but Parquet files as Spark read them. Others are left alone."""
-    with spark_files.asking("finding the DataFrame's files"):
-        uris = frame.inputFiles() if jvm.scanned_format(frame) == "Parquet" else []
+    uris = frame.parquet_files()
     if not uris:
         return
-    system, paths = spark_files.HadoopFiles(), sorted(map(urllib.parse.unquote, uris), key=files.natural)
+    system, paths = engine.spark().file_system, sorted(map(urllib.parse.unquote, uris), key=files.natural)
 
     def read(some: list[str]) -> list[Footer]:
         listed = [system.get_file_info(path) for path in some]

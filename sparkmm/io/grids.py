@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,11 +13,11 @@ import numpy as np
 import pyarrow as pa
 
 from sparkmm import text
-from sparkmm.engine import folding, parts, shuffle
-from sparkmm.engine.packing import Packing
-from sparkmm.engine.parts import Input
-from sparkmm.engine.ranged import Ranged
-from sparkmm.engine.source import Source, View, packing_of
+from sparkmm.distributed import decoding, passes, shuffle
+from sparkmm.distributed.labelled import Axis, Labelled
+from sparkmm.distributed.ranged import Ranged
+from sparkmm.distributed.source import Source, View
+from sparkmm.engine import Input
 from sparkmm.errors import DataError
 from sparkmm.io import columns, grid_columns, labels, row_ids
 from sparkmm.io.grid_columns import Choice
@@ -26,7 +27,7 @@ from sparkmm.maths import blocks
 from sparkmm.maths.blocks import Block, Ints
 from sparkmm.maths.census import Census
 from sparkmm.maths.coverage import Coverage, Present
-from sparkmm.matrices import Axis, Matrix
+from sparkmm.maths.packing import Packing, packing_of
 
 _ID_BATCH = 2**18
 
@@ -76,9 +77,10 @@ class _Scan:
     nbytes: float
     in_place: bool  # whether each row's id is its position in the table
     census: Census | None = None
+    rising: bool = False  # whether it is known that each id is above the one before
 
 
-def read(table: Table, options: Options, size: tuple[int, int] | None = None) -> Matrix:
+def read(table: Table, options: Options, size: tuple[int, int] | None = None) -> Labelled:
     """``size`` is the matrix's, where its source knows that but does not mean the gaps between ids as zeros."""
     choice = grid_columns.choose(table, options)
     shape = options.shape or size or (None if choice.ids_are_labels or choice.is_part else table.declared_shape)
@@ -109,7 +111,7 @@ def read(table: Table, options: Options, size: tuple[int, int] | None = None) ->
         *notes,
         *([f"not used: {text.listing(unused, 3)}"] if unused else []),
     )
-    return Matrix(View(source), (rows, places), (*table.notes, *notes))
+    return Labelled(View(source), (rows, places), (*table.notes, *notes))
 
 
 def _in_order(
@@ -197,21 +199,46 @@ def _widths(table: Table, values: list[int], shape: tuple[int, int] | None) -> l
     return [int(columns.widths(columns.plain(column))[0]) for column in first.columns]
 
 
-def _ids(table: Table, ids: int | None, decoder: Decoder) -> tuple[Coverage, int, bool]:
-    """Which rows are present, how many, and whether each id is the row's position. Reads only the ids."""
+@dataclass(frozen=True)
+class _Ids:
+    """What a pass over the ids alone has found."""
+
+    coverage: Coverage
+    rows: int
+    are_positions: bool
+    stretches: list[tuple[int, int, int]] | None  # each batch's position, first id and last id, if its ids rise
+
+    @staticmethod
+    def merge(*seen: _Ids) -> _Ids:
+        all_rise = all(each.stretches is not None for each in seen)
+        return _Ids(
+            Coverage.union([each.coverage for each in seen]),
+            sum(each.rows for each in seen),
+            all(each.are_positions for each in seen),
+            [stretch for each in seen for stretch in each.stretches or ()] if all_rise else None,
+        )
+
+    @property
+    def are_rising(self) -> bool:
+        return self.stretches is not None and all(a[2] < b[1] for a, b in itertools.pairwise(sorted(self.stretches)))
+
+
+def _ids(table: Table, ids: int | None, decoder: Decoder) -> _Ids:
     if ids is None and table.length is not None:
-        return Coverage(np.zeros(1, np.int64), np.array([table.length])), table.length, True
+        return _Ids(Coverage(np.zeros(1, np.int64), np.array([table.length])), table.length, True, None)
     numbered = ids is None or table.length is not None
 
-    def merge(*seen: tuple[Coverage, int, bool]) -> tuple[Coverage, int, bool]:
-        return Coverage.union([s[0] for s in seen]), sum(s[1] for s in seen), all(s[2] for s in seen)
+    def look(batch: pa.RecordBatch) -> _Ids:
+        found, positions = decoder.ids(batch.column(0)), batch.columns[-1]
+        rises = numbered and bool(np.all(found[1:] > found[:-1]))
+        stretches = [(positions[0].as_py(), int(found[0]), int(found[-1]))] if rises else None
+        return _Ids(Coverage.of(found), len(found), numbered and np.array_equal(found, positions), stretches)
 
-    def look(batch: pa.RecordBatch) -> tuple[Coverage, int, bool]:
-        found = decoder.ids(batch.column(0))
-        return Coverage.of(found), len(found), numbered and np.array_equal(found, batch.columns[-1])
+    def look_at_all(part: Iterator[pa.RecordBatch]) -> _Ids:
+        return _Ids.merge(*map(look, filter(len, part)))
 
-    stream = table.batches([] if ids is None else [ids], numbered, _ID_BATCH)
-    return folding.fold(stream, lambda part: merge(*map(look, part)), merge, nbytes=1000, what="reading the row ids")
+    batches = table.batches([] if ids is None else [ids], numbered, _ID_BATCH)
+    return passes.fold(batches, look_at_all, _Ids.merge, nbytes=1000, what="reading the row ids")
 
 
 def _scan(table: Table, values: list[int], ids: int | None, decoder: Decoder) -> _Scan:
@@ -222,14 +249,19 @@ def _scan(table: Table, values: list[int], ids: int | None, decoder: Decoder) ->
     positions = len(values) if decoder.labels is None else None  # Spark cannot find a row's position from its label
     stream = table.batches(values + ([] if ids is None else [ids]), ids is None, batch_rows, positions)
     if may_be_sparse:
-        found = parts.survey(stream, lambda batch, decoder: decoder.as_they_come(batch), decoder, origin=table.origin)
+        found = decoding.survey(
+            stream, lambda batch, decoder: decoder.as_they_come(batch), decoder, origin=table.origin
+        )
         packing, census = packing_of(width, found.is_sparse, dtype), found.census
         return _Scan(
             stream, decoder, batch_rows, packing, found.coverage, census.rows, census.nbytes, ids is None, census
         )
-    coverage, rows, by_position = _ids(table, ids, decoder)
-    nbytes, in_place = rows * (width * dtype.itemsize + 8), by_position and decoder.labels is None
-    return _Scan(stream, decoder, batch_rows, packing_of(width, False, dtype), coverage, rows, nbytes, in_place)
+    seen = _ids(table, ids, decoder)
+    packing, nbytes = packing_of(width, False, dtype), seen.rows * (width * dtype.itemsize + 8)
+    in_place = seen.are_positions and decoder.labels is None
+    return _Scan(
+        stream, decoder, batch_rows, packing, seen.coverage, seen.rows, nbytes, in_place, rising=seen.are_rising
+    )
 
 
 def _source(table: Table, values: list[int], scan: _Scan, count: int) -> Source:
@@ -240,12 +272,18 @@ def _source(table: Table, values: list[int], scan: _Scan, count: int) -> Source:
     if reader is not None:
         source = Ranged(reader, count, packing, nbytes=scan.nbytes, pace=scan.stream.pace)
     else:
-        source = parts.decoded(
-            scan.stream, lambda batch, decode: decode(batch), decoder, count=count, packing=packing, nbytes=scan.nbytes
+        source = decoding.decoded(
+            scan.stream,
+            lambda batch, decode: decode(batch),
+            decoder,
+            count=count,
+            packing=packing,
+            nbytes=scan.nbytes,
+            rising=scan.in_place or scan.rising,
         )
     source.stored = min(scan.coverage.rows, source.stored)
     if scan.coverage.repeated is not None and source.reader is None:
         return shuffle.regrouped(source)
-    if packing.is_sparse and source.census is None and scan.census is not None:
-        source.learn(scan.census)
+    if packing.is_sparse and source.learnt.census is None and scan.census is not None:
+        source.learn_census(scan.census)
     return source

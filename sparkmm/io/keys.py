@@ -14,9 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from sparkmm import text
-from sparkmm.engine.parts import Input
-from sparkmm.engine.source import Reader
-from sparkmm.engine.streams import Mapped
+from sparkmm.engine import Input, Reader
 from sparkmm.errors import DataError
 from sparkmm.io import trees
 from sparkmm.io.entry_tables import ENTRY_NAMES
@@ -154,7 +152,7 @@ class KeyedTable(Table):
         if len(own) == len(columns):
             return self._table.batches(columns, numbered, batch_rows, ids)
         source = None if ids is None else add.sources[ids]
-        return Mapped(self._table.batches(own, True, batch_rows, source if isinstance(source, int) else None), add)
+        return self._table.batches(own, True, batch_rows, source if isinstance(source, int) else None).map(add)
 
     def may_be_sparse(self, column: int) -> bool:
         return self._table.may_be_sparse(column)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -12,8 +11,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sparkmm import text
-from sparkmm.engine import folding, limits
+from sparkmm import limits
+from sparkmm.distributed import lookalikes, passes
 from sparkmm.errors import DataError
 from sparkmm.io import columns
 from sparkmm.io.table import Table
@@ -21,7 +20,6 @@ from sparkmm.maths.blocks import Ints
 
 _WHOLE = "^(0|-?[1-9][0-9]*)$"
 _BATCH = 2**18
-_MOST_EXAMPLES = 3
 _BYTES_EACH = 80  # a Python string's, beside its text
 
 
@@ -48,47 +46,6 @@ def keep_as_written(table: Table, column: int) -> None:
     """In text, an id such as TRUE or [1, 2] is a label, and not the value that it spells."""
     if pa.types.is_boolean(table.types[column]) or columns.is_nested(table.types[column]):
         table.as_text(column)
-
-
-def warn_of_lookalikes(labels: pa.Array, origin: str) -> None:
-    """Warn of labels that a reader would take for one. Where all are plain lower case, nothing is hashed."""
-    if not columns.is_text(labels.type):
-        return
-    folded = _folded(labels)
-    if folded.equals(labels) or len(pc.unique(folded)) == len(labels):
-        return
-    labels = pc.unique(labels)  # an index may repeat a label
-    groups = pc.dictionary_encode(_folded(labels))
-    if len(groups.dictionary) == len(labels):
-        return
-    group_of = groups.indices.to_numpy()
-    shared = np.flatnonzero(np.bincount(group_of) > 1)
-    examples = [labels.filter(group_of == group)[:2].to_pylist() for group in shared[:_MOST_EXAMPLES]]
-    more = f"; and {text.count(len(shared) - len(examples), 'more such name')}" if len(shared) > len(examples) else ""
-    warnings.warn(
-        f"{origin} has labels that look alike and are kept apart: {'; '.join(map(_difference, examples))}{more}. "
-        "If they name one thing, spell them the same way.",
-        stacklevel=2,
-    )
-
-
-def _folded(labels: pa.Array) -> pa.Array:
-    """Labels in lower case, with accents apart from their letters, and with no spaces around them."""
-    is_ascii = pc.string_is_ascii(labels)
-    folded = pc.ascii_lower(labels)
-    if not pc.all(is_ascii).as_py():
-        others = pc.invert(is_ascii)
-        folded = pc.replace_with_mask(folded, others, pc.utf8_normalize(pc.utf8_lower(labels.filter(others)), "NFD"))
-    return pc.utf8_trim_whitespace(folded)
-
-
-def _difference(pair: list[str]) -> str:
-    first, second = pair
-    if first.strip() == second.strip():
-        return f"{first!r} and {second!r} differ in the spaces around them"
-    if first.strip().lower() == second.strip().lower():
-        return f"{first!r} and {second!r} differ in letter case"
-    return f"{first!r} and {second!r} differ in how Unicode composes them ({first!a} and {second!a})"
 
 
 def _union(found: Sequence[pa.Array]) -> pa.Array:
@@ -120,7 +77,7 @@ def distinct(table: Table, groups: list[list[int]]) -> list[pa.Array]:
         return merge(*seen)
 
     try:
-        found = folding.fold(table.batches(flat, False, _BATCH), look, merge, nbytes=2**24, what="reading the ids")
+        found = passes.fold(table.batches(flat, False, _BATCH), look, merge, nbytes=2**24, what="reading the ids")
     except DataError:
         numeric = [column for column in flat if columns.is_number(table.types[column])]
         if not numeric or not all(table.as_text(column) for column in numeric):
@@ -128,7 +85,7 @@ def distinct(table: Table, groups: list[list[int]]) -> list[pa.Array]:
         return distinct(table, groups)
     for labels in found:
         table.checked_labels(labels)
-        warn_of_lookalikes(labels, origin)
+        lookalikes.warn(labels, origin)
     for i, group in enumerate(groups):
         if spelt.issuperset(group) and pc.all(pc.match_substring_regex(found[i].cast(pa.string()), _WHOLE)).as_py():
             with contextlib.suppress(pa.ArrowInvalid):  # past int64
@@ -185,9 +142,7 @@ def in_order(table: Table, index: list[int]) -> Any:
             found.append((places[0].as_py(), len(batch), None if counts else levels[0]))
         return found
 
-    pieces = folding.fold(
-        table.batches(index, True, _BATCH), look, list.__add__, nbytes=2**24, what="reading the index"
-    )
+    pieces = passes.fold(table.batches(index, True, _BATCH), look, list.__add__, nbytes=2**24, what="reading the index")
     if all(values is None for _, _, values in pieces):
         return None
     pieces.sort(key=lambda piece: piece[0])
@@ -195,5 +150,5 @@ def in_order(table: Table, index: list[int]) -> Any:
     kind = pa.int64() if all(pa.types.is_integer(array.type) for array in arrays) else pa.string()
     labels = pa.concat_arrays([array.cast(kind) for array in arrays])
     table.checked_labels(labels)
-    warn_of_lookalikes(labels, origin)
+    lookalikes.warn(labels, origin)
     return as_numpy(labels)

@@ -10,11 +10,11 @@ from collections.abc import Sequence
 import pyarrow as pa
 
 from sparkmm import text
+from sparkmm.distributed.labelled import Labelled
 from sparkmm.errors import DataError, UsageError
 from sparkmm.io import columns, entry_tables, grids, labels
 from sparkmm.io.options import Options, find
 from sparkmm.io.table import Table
-from sparkmm.matrices import Matrix
 
 _SMALL_GRID_ROWS = 32
 _NUMBER = re.compile(r"[+-]?(?!0[0-9])([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")  # 007 is an id
@@ -101,7 +101,7 @@ def _is_entries(table: Table, options: Options) -> bool:
     return False
 
 
-def read(table: Table, options: Options) -> Matrix:
+def read(table: Table, options: Options) -> Labelled:
     if options.names is not None:
         table.rename(list(options.names))
     if options.row is not None:

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from sparkmm.engine.local import Local
-from sparkmm.engine.source import View
+from sparkmm.distributed.labelled import Labelled
+from sparkmm.distributed.memory import MemorySource
+from sparkmm.distributed.source import View
 from sparkmm.errors import DataError
 from sparkmm.io.options import Options
 from sparkmm.maths import blocks
-from sparkmm.matrices import Matrix
 
 
-def from_dense(x: Any, options: Options, origin: str = "The array") -> Matrix:
+def from_dense(x: Any, options: Options, origin: str = "The array") -> Labelled:
     options.allow("an array", "shape", "partitions")
     if np.ma.is_masked(x):
         raise DataError(f"{origin} has masked values, first at {np.argwhere(x.mask)[0].tolist()}. Fill them.")
@@ -30,7 +30,7 @@ def from_dense(x: Any, options: Options, origin: str = "The array") -> Matrix:
     held = convert(held, blocks.storage_type(array.dtype, origin), order="C")
     block = blocks.checked(blocks.whole(held), origin, by_columns)
     options.check_shape((array.shape[0], array.shape[1]), origin)
-    return Matrix(View(Local(block, len(block), partitions=options.partitions), by_columns))
+    return Labelled(View(MemorySource(block, len(block), partitions=options.partitions), by_columns))
 
 
 def _as_array(x: Any, origin: str) -> Any:
@@ -50,7 +50,7 @@ def _as_array(x: Any, origin: str) -> Any:
         raise DataError(f"{origin} holds objects that are not numbers.") from None
 
 
-def from_sparse(x: Any, options: Options, origin: str = "The sparse matrix") -> Matrix:
+def from_sparse(x: Any, options: Options, origin: str = "The sparse matrix") -> Labelled:
     options.allow("a sparse matrix", "shape", "partitions")
     x = x.reshape(-1, 1) if x.ndim == 1 else x
     if x.ndim != 2:
@@ -63,4 +63,4 @@ def from_sparse(x: Any, options: Options, origin: str = "The sparse matrix") -> 
         held.row, held.col, held.data.astype(blocks.storage_type(x.dtype, origin)), held.shape[1]
     )
     blocks.checked(block, origin, by_columns)
-    return Matrix(View(Local(block, held.shape[0], partitions=options.partitions), by_columns))
+    return Labelled(View(MemorySource(block, held.shape[0], partitions=options.partitions), by_columns))

@@ -8,21 +8,22 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from sparkmm.engine import assembling, mllib
-from sparkmm.engine.assembling import Entries
-from sparkmm.engine.source import View
+from sparkmm import engine
+from sparkmm.distributed import assembling
+from sparkmm.distributed.assembling import Entries
+from sparkmm.distributed.labelled import Axis, Labelled
+from sparkmm.distributed.source import View
 from sparkmm.errors import DataError
 from sparkmm.io import grids, layouts
 from sparkmm.io.dataframes import FrameTable
 from sparkmm.io.options import Options
-from sparkmm.matrices import Axis, Matrix
 
 KINDS = ("RowMatrix", "IndexedRowMatrix", "CoordinateMatrix", "BlockMatrix")
 
 
-def read(x: Any, kind: str, options: Options) -> Matrix:
+def read(x: Any, kind: str, options: Options) -> Labelled:
     options.allow(f"a {kind}", "shape")
-    frame, shape = mllib.to_frame(x, kind)
+    frame, shape = engine.spark().from_mllib(x, kind)
     table = FrameTable(frame, f"The {kind}")
     if kind == "BlockMatrix":
         assert shape is not None
@@ -30,18 +31,18 @@ def read(x: Any, kind: str, options: Options) -> Matrix:
         return _from_blocks(table, shape, (x.rowsPerBlock, x.colsPerBlock))
     if kind == "RowMatrix":
         found = grids.read(table, options)
-        return Matrix(found._view, (Axis(unordered=mllib.row_order(x)), Axis()), found._notes)
+        return Labelled(found.view, (Axis(unordered=engine.spark().order_of_mllib(x)), Axis()), found.notes)
     if kind == "CoordinateMatrix":
         found = layouts.read(table, dataclasses.replace(options, layout="entries", shape=options.shape or shape))
     else:
         found = grids.read(table, dataclasses.replace(options, row=0), size=shape)
     inferred = options.shape is None  # MLlib does not say whether it was told its size
-    return Matrix(
-        found._view, (Axis(inferred=inferred), Axis(inferred=inferred and kind == "CoordinateMatrix")), found._notes
+    return Labelled(
+        found.view, (Axis(inferred=inferred), Axis(inferred=inferred and kind == "CoordinateMatrix")), found.notes
     )
 
 
-def _from_blocks(table: FrameTable, shape: tuple[int, int], steps: tuple[int, int]) -> Matrix:
+def _from_blocks(table: FrameTable, shape: tuple[int, int], steps: tuple[int, int]) -> Labelled:
     origin = table.origin
 
     def decode(batch: pa.RecordBatch) -> Entries:  # of one block
@@ -67,4 +68,4 @@ def _from_blocks(table: FrameTable, shape: tuple[int, int], steps: tuple[int, in
     stream = table.batches([0, 1], False, 1)
     entries = assembling.extent(stream, decode).entries
     dense = 0 < shape[0] * shape[1] <= 2 * entries
-    return Matrix(View(assembling.from_entries(stream, decode, shape=shape, entries=entries, dense=dense)))
+    return Labelled(View(assembling.from_entries(stream, decode, shape=shape, entries=entries, dense=dense)))

@@ -8,15 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from sparkmm.engine.ranged import Ranged
-from sparkmm.engine.source import View, packing_of
+from sparkmm.distributed.labelled import Labelled
+from sparkmm.distributed.ranged import Ranged
+from sparkmm.distributed.source import View
 from sparkmm.io import arrays
 from sparkmm.io.arrays import ArrayFile
 from sparkmm.io.files import File
 from sparkmm.io.options import Options
 from sparkmm.maths import blocks
 from sparkmm.maths.blocks import Block, Floats, Ints
-from sparkmm.matrices import Matrix
+from sparkmm.maths.packing import packing_of
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class NpyReader:
                     yield Block(index, data)
 
 
-def read(found: list[File], origin: str, options: Options) -> Matrix:
+def read(found: list[File], origin: str, options: Options) -> Labelled:
     options.allow("a .npy file", "shape")
     headers, offsets = [], []
     for file in found:
@@ -71,4 +72,4 @@ def read(found: list[File], origin: str, options: Options) -> Matrix:
     )
     view = View(source, by_columns)
     options.check_shape(view.shape, origin)
-    return Matrix(view, notes=(f"NumPy array of {parts[0].dtype}",))
+    return Labelled(view, notes=(f"NumPy array of {parts[0].dtype}",))

@@ -12,17 +12,18 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from sparkmm import text
-from sparkmm.engine import assembling, limits, parts
-from sparkmm.engine.assembling import Entries
-from sparkmm.engine.source import View, packing_of
+from sparkmm import limits, text
+from sparkmm.distributed import assembling, decoding
+from sparkmm.distributed.assembling import Entries
+from sparkmm.distributed.labelled import Labelled
+from sparkmm.distributed.source import View
 from sparkmm.errors import DataError
 from sparkmm.io import arrays, compression, files, memory
 from sparkmm.io.files import File
 from sparkmm.io.options import Options
 from sparkmm.maths import blocks
 from sparkmm.maths.blocks import Block
-from sparkmm.matrices import Matrix
+from sparkmm.maths.packing import packing_of
 
 _STEP = 2**19
 
@@ -70,7 +71,7 @@ def names_in(file: File) -> list[str]:
         return compression.members(zipfile.ZipFile(stream))
 
 
-def read(found: list[File], origin: str, options: Options) -> Matrix:
+def read(found: list[File], origin: str, options: Options) -> Labelled:
     options.allow("a .npz file", "shape")
     if len(found) > 1:
         raise DataError(f"{origin} names {len(found)} files, and a .npz file is a whole matrix. Name one.")
@@ -82,12 +83,12 @@ def read(found: list[File], origin: str, options: Options) -> Matrix:
     return dense([_Member(found[0], names[0])], origin, options)
 
 
-def streamed(found: list[File], origin: str, options: Options) -> Matrix:
+def streamed(found: list[File], origin: str, options: Options) -> Labelled:
     options.allow("a .npy file", "shape")
     return dense([_Member(file) for file in found], origin, options)
 
 
-def dense(members: list[_Member], origin: str, options: Options) -> Matrix:
+def dense(members: list[_Member], origin: str, options: Options) -> Labelled:
     headers = []
     for member in members:
         with member.open() as array:
@@ -106,16 +107,19 @@ def dense(members: list[_Member], origin: str, options: Options) -> Matrix:
 
     numbered = [_Member(member.file, member.name, first) for member, first in zip(members, starts, strict=False)]
     sizes = [count * (width * dtype.itemsize + 8) for count, _ in shapes]
-    stream = files.stream(numbered, sizes, rows, pace=5.0, near=sum(sizes) <= limits.NEAR_BYTES)
+    stream = files.stream(numbered, sizes, rows, pace=5.0, resident=sum(sizes) <= limits.RESIDENT_BYTES)
     packing = packing_of(width, False, dtype)
     view = View(
-        parts.decoded(stream, lambda block: [block], count=starts[-1], packing=packing, nbytes=sum(sizes)), by_columns
+        decoding.decoded(
+            stream, lambda block: [block], count=starts[-1], packing=packing, nbytes=sum(sizes), rising=True
+        ),
+        by_columns,
     )
     options.check_shape(view.shape, origin)
-    return Matrix(view, notes=(f"NumPy array of {headers[0][3]}, read in one stream",))
+    return Labelled(view, notes=(f"NumPy array of {headers[0][3]}, read in one stream",))
 
 
-def _sparse(member: _Member, names: list[str], origin: str, options: Options) -> Matrix:
+def _sparse(member: _Member, names: list[str], origin: str, options: Options) -> Labelled:
     form, size = member.whole("format").astype(str).item(), member.whole("shape").tolist()
     if len(size) != 2 or min(size) < 0 or form not in ("csr", "csc", "coo", "bsr", "dia"):
         raise DataError(f"{origin} holds a sparse array of format {form!r} and shape {size}, which is not a matrix.")
@@ -132,7 +136,7 @@ def _sparse(member: _Member, names: list[str], origin: str, options: Options) ->
                 getattr(loaded, "check_format", bool)()
             except (ValueError, KeyError) as error:
                 raise DataError(f"{origin} is damaged: {error}") from None
-        return Matrix(memory.from_sparse(loaded, Options(), origin)._view, notes=notes)
+        return Labelled(memory.from_sparse(loaded, Options(), origin).view, notes=notes)
     held = shape[::-1] if form == "csc" else shape
 
     def entries(member: _Member) -> Iterator[Entries]:
@@ -165,6 +169,6 @@ def _sparse(member: _Member, names: list[str], origin: str, options: Options) ->
                     raise DataError(f"{origin} has {found.values[at]} in row {row}, column {column}, which is {why}.")
                 yield found
 
-    stream = files.stream([member], [12 * count], entries, pace=10.0, near=12 * count <= limits.NEAR_BYTES)
+    stream = files.stream([member], [12 * count], entries, pace=10.0, resident=12 * count <= limits.RESIDENT_BYTES)
     source = assembling.from_entries(stream, assembling.as_they_are, shape=held, entries=count, dtype=dtype)
-    return Matrix(View(source, transposed=form == "csc"), notes=notes)
+    return Labelled(View(source, transposed=form == "csc"), notes=notes)

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from typing import Any
 
-from sparkmm.engine import session
+from sparkmm import engine
+from sparkmm.distributed.labelled import Labelled
 from sparkmm.errors import UsageError
 from sparkmm.io import dataframes, footers, layouts, memory, mllib, pandas_frames, rdds, row_ids
 from sparkmm.io.options import TABLE_OPTIONS, Options
-from sparkmm.matrices import Matrix
 
 
-def read(x: Any, options: Options) -> Matrix:
+def read(x: Any, options: Options) -> Labelled:
     kinds = {(kind.__module__.split(".")[0], kind.__name__) for kind in type(x).__mro__}
     module = type(x).__module__
-    session.refuse_connect(x)
+    engine.refuse_connect(x)
     if kinds & {("pandas", "DataFrame"), ("pandas", "Series")}:
         options.allow("a DataFrame", *TABLE_OPTIONS)
         return pandas_frames.read(x, options)
@@ -22,7 +22,7 @@ def read(x: Any, options: Options) -> Matrix:
         options.allow("a DataFrame", *TABLE_OPTIONS)
         frame = x.to_spark() if module.startswith("pyspark.pandas") else x
         table = dataframes.FrameTable(frame)
-        footers.describe_frame(table, frame)
+        footers.describe_frame(table, table.frame)
         return row_ids.restore(layouts.read(table, options), table, options)
     if ("pyspark", "RDD") in kinds:
         return rdds.read(x, options)

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from sparkmm import request, text
+from sparkmm import checks, text
 from sparkmm.errors import DataError, UsageError
 
 Name: TypeAlias = str | int
@@ -59,13 +59,13 @@ class Options:
                 raise UsageError(f"shape must be two whole numbers, rows and columns, not {shape!r}.")
             object.__setattr__(self, "shape", (int(shape[0]), int(shape[1])))
         if self.partitions is not None:
-            request.whole_number("partitions", self.partitions, 100_000)
+            checks.whole_number("partitions", self.partitions, 100_000)
         if self.layout is not None:
-            request.one_of("layout", self.layout, ("grid", "entries"))
+            checks.one_of("layout", self.layout, ("grid", "entries"))
         if self.decimal is not None:
-            request.one_of("decimal", self.decimal, (".", ","))
+            checks.one_of("decimal", self.decimal, (".", ","))
         if self.skip not in (None, 0):
-            request.whole_number("skip", self.skip)
+            checks.whole_number("skip", self.skip)
         if self.base not in (None, 0, 1):
             raise UsageError(f"base must be 0 or 1, not {self.base!r}.")
         if self.header is not None and not isinstance(self.header, bool):

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from sparkmm.engine.parts import Input, Parts
-from sparkmm.engine.source import View
+from sparkmm import engine
+from sparkmm.distributed import lookalikes
+from sparkmm.distributed.labelled import Axis, Labelled
+from sparkmm.distributed.source import View
+from sparkmm.engine import Input
 from sparkmm.errors import DataError
 from sparkmm.io import columns, labels, layouts, memory
 from sparkmm.io.options import Options
 from sparkmm.io.table import Table
-from sparkmm.matrices import Axis, Matrix
 
 _ORIGIN = "The pandas DataFrame"
 
@@ -45,19 +47,22 @@ class PandasTable(Table):
         self.has_names = _axis(frame.columns).labels is not None
 
     def first_row(self, columns: Sequence[int]) -> pa.RecordBatch | None:
-        return next(self.batches(columns, False, 1).read(), None)
+        return self._whole(columns, False).slice(0, 1) if self.length else None
+
+    def _whole(self, columns: Sequence[int], numbered: bool) -> pa.RecordBatch:
+        arrays = [self._arrays[i] for i in columns] + ([pa.array(np.arange(self.length or 0))] if numbered else [])
+        return pa.record_batch(arrays, [f"c{i}" for i in range(len(arrays))])
 
     def batches(self, columns: Sequence[int], numbered: bool, batch_rows: int, ids: int | None = None) -> Input:
-        arrays = [self._arrays[i] for i in columns] + ([pa.array(np.arange(self.length or 0))] if numbered else [])
-        whole = pa.record_batch(arrays, [f"c{i}" for i in range(len(arrays))])
+        whole = self._whole(columns, numbered)
 
         def pieces(_: None) -> Iterator[pa.RecordBatch]:
             return (whole.slice(low, batch_rows) for low in range(0, len(whole), batch_rows))
 
-        return Parts([None], [whole.nbytes], pieces, pace=1.0, near=True)
+        return engine.of_parts([None], [whole.nbytes], pieces, pace=1.0, resident=True)
 
 
-def read(x: Any, options: Options) -> Matrix:
+def read(x: Any, options: Options) -> Labelled:
     frame = x.to_frame() if x.ndim == 1 else x
     if (
         frame.shape[1]
@@ -65,17 +70,17 @@ def read(x: Any, options: Options) -> Matrix:
         and not options.given()
     ):
         found = memory.from_sparse(frame.sparse.to_coo(), options, _ORIGIN)
-        return Matrix(View(found._view.source), (_axis(frame.index), _axis(frame.columns)))
+        return Labelled(View(found.view.source), (_axis(frame.index), _axis(frame.columns)))
     table = PandasTable(frame)
     found = layouts.read(table, options)
-    rows, places = found._axes
+    rows, places = found.axes
     is_grid = not found.is_sparse or any(map(columns.is_vector, table.types))
     if is_grid and rows.id_column is None and not rows.inferred and found.shape[0] == len(frame):
         rows = _axis(frame.index)
         if rows.labels is not None and rows.labels.dtype == object:
-            labels.warn_of_lookalikes(pa.array(rows.labels, pa.string()), _ORIGIN)
+            lookalikes.warn(pa.array(rows.labels, pa.string()), _ORIGIN)
     if places.labels is not None and frame.columns.dtype.kind in "iu" and not found.is_sparse and options.names is None:
         places = Axis(labels.as_numpy(places.labels.astype(np.int64)))
     elif places.labels is None and not found.is_sparse and found.shape[1] == frame.shape[1] > 1:
         places = Axis(counted=_axis(frame.columns).counted)
-    return Matrix(found._view, (rows, places), found._notes)
+    return Labelled(found.view, (rows, places), found.notes)

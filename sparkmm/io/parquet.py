@@ -10,9 +10,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from sparkmm import text
-from sparkmm.engine import spark_files
-from sparkmm.engine.parts import Input, Parts
+from sparkmm import engine, text
+from sparkmm.engine import Input, ParquetScan
 from sparkmm.errors import DataError
 from sparkmm.io import columns as arrow_columns
 from sparkmm.io import files, footers
@@ -127,10 +126,10 @@ class ParquetTable(Table):
             self._files += [_WholeFile(footer.file, groups)] if groups else []
         self._groups = [group for whole in self._files for group in whole.groups]
         self.first_rows = self.length
-        self._scan = None
+        self._scan: ParquetScan | None = None
         if found[0].only_through_spark and self._files:
             rows = [sum(group.rows for group in whole.groups) for whole in self._files]
-            self._scan = spark_files.ParquetScan([whole.file for whole in self._files], rows)
+            self._scan = found[0].system.parquet_scan([whole.file for whole in self._files], rows)
         self.notes = (f"Parquet, {text.count(len(found), 'file')}{', read through Spark' if self._scan else ''}",)
         # A log's files were written at different times, so what one says of itself does not hold for the table.
         footers.describe(self, self._footers if logged is None else [])
@@ -147,18 +146,21 @@ class ParquetTable(Table):
     def batches(self, columns: Sequence[int], numbered: bool, batch_rows: int, ids: int | None = None) -> Input:
         fields, sizes = self._chosen(columns), [group.nbytes for group in self._groups]
         if self._scan is None:
-            return Parts(self._groups, sizes, lambda group: _batches(group, fields, numbered, batch_rows), pace=_PACE)
+            return engine.of_parts(
+                self._groups, sizes, lambda group: _batches(group, fields, numbered, batch_rows), pace=_PACE
+            )
         sql_types = {f.name: kind for f in fields if f.name not in ("", "_metadata") and (kind := _sql_type(f.type))}
         if all(field.name in sql_types for field in fields):
-            frame = self._scan.select(sql_types, [field.name for field in fields], numbered)
-            return spark_files.ParquetBatches(self._scan, frame, numbered, batch_rows, ids, sum(sizes))
+            return self._scan.batches(
+                sql_types, [field.name for field in fields], numbered, batch_rows, ids, sum(sizes)
+            )
 
         # Spark cannot decode some column, such as one of float16, so it hands each file to Arrow.
         def read(whole: _WholeFile) -> Iterator[pa.RecordBatch]:
             return (batch for group in whole.groups for batch in _batches(group, fields, numbered, batch_rows))
 
         sizes = [whole.file.size for whole in self._files]
-        return files.stream(self._files, sizes, read, pace=_WHOLE_FILE_PACE, near=False)
+        return files.stream(self._files, sizes, read, pace=_WHOLE_FILE_PACE, resident=False)
 
     def may_be_sparse(self, column: int) -> bool:
         """A vector's type is 0 if sparse and 1 if dense, and the footers record its least value."""

@@ -4,23 +4,22 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from sparkmm.engine import first_read, parts, shuffle
-from sparkmm.engine.source import View, packing_of
+from sparkmm import engine
+from sparkmm.distributed import decoding, first_read, shuffle
+from sparkmm.distributed.labelled import Axis, Labelled
+from sparkmm.distributed.source import View
 from sparkmm.errors import DataError
 from sparkmm.io import columns, row_ids
 from sparkmm.io.options import Options
 from sparkmm.maths import blocks
 from sparkmm.maths.blocks import Block, Data, Ints
 from sparkmm.maths.coverage import Present
-from sparkmm.matrices import Axis, Matrix
-
-if TYPE_CHECKING:
-    from pyspark import RDD
+from sparkmm.maths.packing import packing_of
 
 _ORIGIN = "The RDD"
 
@@ -98,7 +97,7 @@ def _one_by_one(ids: Ints, vectors: tuple[Any, ...]) -> Data:
         if values.ndim != 1:
             raise DataError(f"{_ORIGIN} has an array of shape {values.shape} in row {row}, where a vector belongs.")
         if size != width:
-            raise parts.uneven(_ORIGIN, row, size, f"row {ids[0]}", width)
+            raise decoding.uneven(_ORIGIN, row, size, f"row {ids[0]}", width)
     flat = np.concatenate([values for _, _, values in opened])
     flat = flat.astype(blocks.storage_type(flat.dtype, _ORIGIN), copy=False)
     if all(places is None for _, places, _ in opened):
@@ -112,12 +111,12 @@ def _in_order(block: Block) -> list[Block]:
     return [blocks.ordered(block.index, block.data)]
 
 
-def read(rdd: RDD[Any], options: Options, work: first_read.Work | None = None) -> Matrix:
+def read(rdd: Any, options: Options, work: first_read.Work | None = None) -> Labelled:
     """The RDD is read once now, to find its shape. ``work`` is done in the same read."""
     options.allow("an RDD", "shape")
-    stream, shape = parts.UserRdd(rdd, _batches), options.shape
+    stream, shape = engine.spark().from_rdd(rdd, _batches), options.shape
     if work is None:
-        found, result = parts.survey(stream, lambda block: [block], origin=_ORIGIN), None
+        found, result = decoding.survey(stream, lambda block: [block], origin=_ORIGIN), None
     else:
         found, result = first_read.survey(stream, work, _ORIGIN)
     if found.width is None and shape is None:
@@ -125,15 +124,15 @@ def read(rdd: RDD[Any], options: Options, work: first_read.Work | None = None) -
     packing = packing_of(shape[1], False) if found.width is None and shape else found.packing
     coverage = found.coverage
     count = row_ids.row_count(coverage, packing.width, shape, _ORIGIN)
-    source = parts.decoded(stream, _in_order, count=count, packing=packing, nbytes=found.census.nbytes)
+    source = decoding.decoded(stream, _in_order, count=count, packing=packing, nbytes=found.census.nbytes)
     if coverage.repeated is not None:
         remedy = "give each row an index of its own, as zipWithIndex does"
         row_ids.warn_of_repeats(_ORIGIN, found.census.rows, coverage.rows, coverage.repeated, remedy)
         source.stored = coverage.rows
         source = shuffle.regrouped(source)
     else:
-        source.learn(found.census)
+        source.learn_census(found.census)
         if work is not None and result is not None:
             work.leave(source, result)
     source.present = Present.of(coverage, count) if shape is None else None, None
-    return Matrix(View(source), (Axis(inferred=shape is None), Axis()), row_ids.notes_on_gaps(source.present[0]))
+    return Labelled(View(source), (Axis(inferred=shape is None), Axis()), row_ids.notes_on_gaps(source.present[0]))

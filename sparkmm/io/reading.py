@@ -5,8 +5,9 @@ from __future__ import annotations
 import dataclasses
 import re
 
-from sparkmm import request
-from sparkmm.engine import parts
+from sparkmm import checks, engine
+from sparkmm.distributed.labelled import Labelled
+from sparkmm.distributed.sketch_contents import Contents
 from sparkmm.errors import DataError
 from sparkmm.io import compression, datasets, files, keys, layouts, npy, npz, parquet, row_ids, sketch_files, store
 from sparkmm.io.datasets import Dataset
@@ -14,14 +15,14 @@ from sparkmm.io.files import File
 from sparkmm.io.options import TABLE_OPTIONS, TEXT_OPTIONS, Options
 from sparkmm.io.table import Table
 from sparkmm.io.text import delimited, libsvm, lines, matrix_market
-from sparkmm.matrices import Matrix
 
 FORMATS = ("parquet", "csv", "tsv", "mtx", "libsvm", "npy", "npz", "store", "sketch")
 
 
-def read(location: str, format: str | None, options: Options) -> Matrix:
+def read(location: str, format: str | None, options: Options) -> Labelled | Contents:
+    """The matrix at ``location``, or the contents of a saved sketch."""
     if format is not None:
-        request.one_of("format", format, FORMATS)
+        checks.one_of("format", format, FORMATS)
     if format == "store" or (format is None and _is_store(location)):
         return store.read(location, options)
     dataset = datasets.find(location)
@@ -31,7 +32,7 @@ def read(location: str, format: str | None, options: Options) -> Matrix:
         return sketch_files.read(dataset.files)
     if format == "parquet":
         options.allow("Parquet", *TABLE_OPTIONS)
-        if not dataset.files[0].only_through_spark and not parts.visible_to_executors(dataset.files[0].exists):
+        if not dataset.files[0].only_through_spark and not engine.visible_to_tasks(dataset.files[0].exists):
             dataset = datasets.find(location, through_spark=True)
         return _from_table(parquet.ParquetTable(dataset.files, location, dataset.schema), dataset, options)
     if format in ("csv", "tsv"):
@@ -49,13 +50,13 @@ def _is_store(location: str) -> bool:
         return False
 
 
-def _from_table(table: Table, dataset: Dataset, options: Options) -> Matrix:
+def _from_table(table: Table, dataset: Dataset, options: Options) -> Labelled:
     table.row_order, table.notes = dataset.order, (*table.notes, *dataset.notes)
     found = layouts.read(*keys.added(table, dataset.keys, [file.path for file in dataset.files], options))
     return row_ids.restore(found, table, options)
 
 
-def _from_arrays(format: str, dataset: Dataset, location: str, options: Options) -> Matrix:
+def _from_arrays(format: str, dataset: Dataset, location: str, options: Options) -> Labelled:
     """The formats whose columns have no names, so that no key can be chosen."""
     found = dataset.files
     if format == "npy" and (found[0].only_through_spark or any(map(compression.kind, found))):
@@ -63,10 +64,10 @@ def _from_arrays(format: str, dataset: Dataset, location: str, options: Options)
     else:
         readers = {"npy": npy.read, "npz": npz.read, "mtx": matrix_market.read, "libsvm": libsvm.read}
         A = readers[format](found, location, options)
-    rows, columns = A._axes
+    rows, columns = A.axes
     if format == "libsvm":  # which Spark writes, as it does tables
         rows = dataclasses.replace(rows, unordered=dataset.order)
-    return Matrix(A._view, (rows, columns), (*A._notes, *dataset.notes, *keys.unused_note(list(dataset.keys))))
+    return Labelled(A.view, (rows, columns), (*A.notes, *dataset.notes, *keys.unused_note(list(dataset.keys))))
 
 
 def _recognise(file: File) -> str:

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from sparkmm import observations, text
+from sparkmm import text
+from sparkmm.distributed import observations
+from sparkmm.distributed.labelled import Labelled
 from sparkmm.errors import DataError
 from sparkmm.io.options import Options
 from sparkmm.io.table import Table
 from sparkmm.maths.coverage import Coverage, Present
-from sparkmm.matrices import Matrix, MatrixLike
 
 AS_WRITTEN = "as written"  # saved in place of too many ranges: the ids are those of the file's dense rows
 _MOST_SAVED_RANGES = 2**16
@@ -40,7 +41,7 @@ def notes_on_gaps(present: Present | None) -> tuple[str, ...]:
     return () if present is None else (f"{text.count(present.count, 'row')}, with gaps between their ids",)
 
 
-def to_save(A: MatrixLike) -> list[Any] | None:
+def to_save(A: Labelled) -> list[Any] | None:
     """For JSON: the ranges of ids of A's rows and of its columns, each None without gaps. None if neither has any."""
 
     def ranges(side: int, present: Present | None) -> Any:
@@ -51,18 +52,18 @@ def to_save(A: MatrixLike) -> list[Any] | None:
         observations.warn_of_filled_gaps(present, "the file", "Read the input with relabel=True")
         return None
 
-    return [ranges(*pair) for pair in enumerate(A._view.present)] if any(A._view.present) else None
+    return [ranges(*pair) for pair in enumerate(A.view.present)] if any(A.view.present) else None
 
 
-def restore(A: Matrix, table: Table, options: Options) -> Matrix:
+def restore(A: Labelled, table: Table, options: Options) -> Labelled:
     """Give a matrix that was just read from ``table`` the gaps that were saved with it, unless told its shape."""
     if options.shape is not None or A.shape != table.declared_shape:
         return A
-    source, notes = A._view.source, A._notes
+    source, notes = A.view.source, A.notes
     present = list(source.present)
     for side, saved in enumerate(table.declared_ids):
-        if saved not in (None, AS_WRITTEN) and A._axes[side].labels is None:
+        if saved not in (None, AS_WRITTEN) and A.axes[side].labels is None:
             present[side] = Present.of(Coverage(*np.array(saved, np.int64)), A.shape[side])
     notes += () if source.present[0] else notes_on_gaps(present[0])
     source.present = present[0], present[1]
-    return Matrix(A._view, A._axes, notes)
+    return Labelled(A.view, A.axes, notes)

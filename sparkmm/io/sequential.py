@@ -1,4 +1,4 @@
-"""One file from a distributed matrix. The executors format the rows, and the driver only joins their bytes."""
+"""One file from a distributed matrix. The tasks format the rows, and the driver only joins their bytes."""
 
 from __future__ import annotations
 
@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from sparkmm.engine import folding, shuffle
-from sparkmm.engine.source import Source
+from sparkmm import engine
+from sparkmm.distributed import passes, shuffle
+from sparkmm.distributed.source import Source
 from sparkmm.io import files
 from sparkmm.maths import blocks
 from sparkmm.maths.blocks import Block
@@ -37,16 +38,16 @@ def write(
 ) -> None:
     """``header(entries)``, then every row in order if dense, or the entries if sparse."""
     pieces = blocks.split if source.is_sparse else _without_gaps
-    if not source.is_sparse and source.reader is None:  # only a reader's blocks are known not to interleave
+    if not (source.is_sparse or source.is_resident or source.in_order):
         source = shuffle.regrouped(source)
 
     def stored(block: Block) -> int:
         return int(block.data.nnz if block.is_sparse else block.data.size)
 
-    def spill(part: Iterable[Block], format: Format) -> Iterator[tuple[int, int, int, str, int, int]]:
+    def spill(part: Iterable[Block], _: engine.Place, format: Format) -> Iterator[tuple[int, int, int, str, int, int]]:
         path = f"{scratch}/{uuid.uuid4().hex}"
         with (
-            files.reporting(f"Cannot write in {scratch}, which every executor must be able to do"),
+            files.reporting(f"Cannot write in {scratch}, which every task must be able to do"),
             system.open_output_stream(path) as out,
         ):
             for block in filter(len, part):
@@ -73,13 +74,13 @@ def write(
             stream.write(content)
             done = stop
 
-    if source.near:
-        held = [piece for block in filter(len, source.read()) for piece in pieces(block)]
+    if source.is_resident:
+        held = [piece for block in filter(len, [passes.gather(source)]) for piece in pieces(block)]
         emit(sum(map(stored, held)), ((int(b.index[0]), int(b.index[-1]) + 1, format(b)) for b in held))
         return
     system.create_dir(scratch)
     try:
-        spilled = sorted(folding.in_each_task(source, spill, format, what="writing"))
+        spilled = sorted(engine.write(source.stream(), spill, format, what="writing"))
         emit(sum(span[2] for span in spilled), ((start, stop, copy(*where)) for start, stop, _, *where in spilled))  # type: ignore[arg-type]
     finally:
         with contextlib.suppress(OSError):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import io
 import json
 import math
@@ -10,17 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from sparkmm import order
-from sparkmm.engine import limits
-from sparkmm.engine.local import Local
+from sparkmm import limits
+from sparkmm.distributed import memory, order
+from sparkmm.distributed.labelled import Axis
+from sparkmm.distributed.sketch_contents import Contents
 from sparkmm.errors import DataError
 from sparkmm.io import atomic, labels
 from sparkmm.io.files import File
 from sparkmm.maths import blocks, sketches
 from sparkmm.maths.blocks import Block
 from sparkmm.maths.sketches import Projection
-from sparkmm.matrices import Axis
-from sparkmm.sketches import Contents, Sketch
 
 VERSION = 1
 MARK = "sparkmm_sketch.npy"
@@ -58,10 +58,9 @@ def write(contents: Contents, location: str, overwrite: bool) -> None:
         stream.write(buffer.getbuffer())
 
 
-def read(found: list[File]) -> Sketch:
+def read(found: list[File]) -> Contents:
     """Several files are the pieces of one sketch."""
-    first, *others = (Sketch(_contents(file)) for file in found)
-    return sum(others, first)
+    return functools.reduce(Contents.plus, map(_contents, found))
 
 
 def _contents(file: File) -> Contents:
@@ -104,7 +103,7 @@ def _decoded(described: dict[str, Any], arrays: dict[str, Any]) -> Contents:
         raise ValueError("its parts do not agree")
     return Contents(
         projection,
-        Local(Block(index, data), projection.size, near=True),
+        memory.resident(Block(index, data), projection.size),
         Axis(names, bool(described["columns_inferred"]), base=described["columns_base"]),
         pieces,
         bool(described["text_ids"]),

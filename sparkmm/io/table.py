@@ -8,11 +8,9 @@ from typing import Any
 import pyarrow as pa
 
 from sparkmm import text
-from sparkmm.engine.parts import Input
-from sparkmm.engine.source import Reader
+from sparkmm.engine import Input, Reader, RowOrder
 from sparkmm.errors import DataError
 from sparkmm.maths.blocks import Block
-from sparkmm.order import RowOrder
 
 
 class Table:

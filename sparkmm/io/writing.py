@@ -15,15 +15,16 @@ import pyarrow.parquet as pq
 from pyarrow import fs as arrow_fs
 from scipy import sparse
 
-from sparkmm import request, text
-from sparkmm.engine import folding, shuffle, streams
-from sparkmm.engine.source import Source, packing_of
+from sparkmm import checks, engine, text
+from sparkmm.distributed import collecting, passes, shuffle
+from sparkmm.distributed.labelled import Labelled
+from sparkmm.distributed.source import Source
 from sparkmm.errors import TooLargeError, UsageError
 from sparkmm.io import arrays, atomic, descriptions, exports, files, sequential
 from sparkmm.io.text import formatting
 from sparkmm.maths import blocks
 from sparkmm.maths.blocks import Block
-from sparkmm.matrices import MatrixLike
+from sparkmm.maths.packing import packing_of
 
 _COMPRESSIONS = {"gz": "gzip", "bz2": "bz2", "zst": "zstd"}
 # Zeros take room in a dense file. Past this many for each stored value, it is surely a mistake.
@@ -41,14 +42,14 @@ class Target:
             sequential.write(source, format, stream, self.system, self.path + ".parts", header)
 
 
-def _dense_rows(A: MatrixLike, by_columns: bool = False) -> Source:
-    source, nbytes = A._view.source, float(A.shape[0]) * A.shape[1] * A.dtype.itemsize
+def _dense_rows(A: Labelled, by_columns: bool = False) -> Source:
+    source, nbytes = A.view.source, float(A.shape[0]) * A.shape[1] * A.dtype.itemsize
     if nbytes > max(2**33, _MOST_PADDING * source.nbytes):
         raise TooLargeError(
             f"A dense {text.shape(A.shape)} file would take {text.size(nbytes)}, nearly all zeros. Write .parquet, "
             "or read the input with relabel=True."
         )
-    rows = shuffle.by_rows(A._view.T if by_columns else A._view)
+    rows = shuffle.by_rows(A.view.T if by_columns else A.view)
     if not rows.is_sparse:
         return rows
     packing, step = packing_of(rows.width, False, A.dtype), blocks.rows_per_block(rows.width, 8)
@@ -56,27 +57,27 @@ def _dense_rows(A: MatrixLike, by_columns: bool = False) -> Source:
     def densify(block: Block) -> Iterator[Block]:
         return (packing.conform(block.take(slice(low, low + step))) for low in range(0, len(block), step))
 
-    return folding.mapped(rows, densify, packing=packing, nbytes=nbytes)
+    return passes.mapped(rows, densify, packing=packing, nbytes=nbytes)
 
 
-def _npy(A: MatrixLike, target: Target) -> None:
+def _npy(A: Labelled, target: Target) -> None:
     header, dtype = io.BytesIO(), A.dtype
-    by_columns = A._view.transposed and not A._view.source.near  # Fortran order saves a shuffle
+    by_columns = A.view.transposed and not A.view.source.is_resident  # Fortran order saves a shuffle
     arrays.write(header, dtype, A.shape, [], fortran=by_columns)
     target.write(
         _dense_rows(A, by_columns), lambda block: np.asarray(block.data, dtype).tobytes(), lambda _: header.getvalue()
     )
 
 
-def _npz(A: MatrixLike, target: Target) -> None:
+def _npz(A: Labelled, target: Target) -> None:
     buffer = io.BytesIO()
-    sparse.save_npz(buffer, A.to_scipy().sorted_indices())
+    sparse.save_npz(buffer, collecting.to_sparse(A.view).sorted_indices())
     with target.system.open_output_stream(target.path, compression=None) as stream:
         stream.write(buffer.getbuffer())
 
 
-def _mtx(A: MatrixLike, target: Target) -> None:
-    size, transposed = f"{A.shape[0]} {A.shape[1]}", A._view.transposed
+def _mtx(A: Labelled, target: Target) -> None:
+    size, transposed = f"{A.shape[0]} {A.shape[1]}", A.view.transposed
     if not A.is_sparse:
         header = f"%%MatrixMarket matrix array real general\n{size}\n".encode()
         target.write(
@@ -92,16 +93,16 @@ def _mtx(A: MatrixLike, target: Target) -> None:
         return formatting.as_lines([formatting.numbers(x) for x in (rows + 1, columns + 1, values)], " ")
 
     target.write(
-        A._view.source,
+        A.view.source,
         format,
         lambda count: f"%%MatrixMarket matrix coordinate real general\n{size} {count}\n".encode(),
     )
 
 
-def _delimited(A: MatrixLike, target: Target, delimiter: str) -> None:
+def _delimited(A: Labelled, target: Target, delimiter: str) -> None:
     """Entries if sparse. Otherwise a grid, with a header and an index column if it has labels."""
     given = map(exports.arrow_labels, (A.row_labels, A.column_labels))
-    labels, transposed = [None if x is None else formatting.quoted(x) for x in given], A._view.transposed
+    labels, transposed = [None if x is None else formatting.quoted(x) for x in given], A.view.transposed
     labelled = any(x is not None for x in labels)
 
     def named(side: int, ids: Any) -> pa.Array:
@@ -119,14 +120,14 @@ def _delimited(A: MatrixLike, target: Target, delimiter: str) -> None:
 
     if A.is_sparse:
         exports.require_distinct(A)
-        target.write(A._view.source, entries, lambda _: delimiter.join(['"row"', '"column"', '"value"\n']).encode())
+        target.write(A.view.source, entries, lambda _: delimiter.join(['"row"', '"column"', '"value"\n']).encode())
         return
     names = delimiter.join(['""', *named(1, np.arange(A.shape[1])).to_pylist()]) + "\n" if labelled else ""
     target.write(_dense_rows(A), grid, lambda _: names.encode())
 
 
-def _parquet(A: MatrixLike, target: Target) -> None:
-    """One file from the driver, or a folder of parts from the executors."""
+def _parquet(A: Labelled, target: Target) -> None:
+    """One file for a resident matrix, and otherwise a folder with a part from each task."""
     source, encoder = exports.encoded(A)
     system, path = target.system, target.path
     schema, write = encoder.schema.with_metadata(descriptions.of_matrix(A)), uuid.uuid4().hex
@@ -141,16 +142,18 @@ def _parquet(A: MatrixLike, target: Target) -> None:
             writer.add_key_value_metadata(descriptions.Part(*place, rows).as_metadata())
         return first
 
-    def write_part(part: Iterator[Block], number: int, count: int, encoder: exports.Encoder) -> list[tuple[int, str]]:
+    def write_part(part: Iterator[Block], place: engine.Place, encoder: exports.Encoder) -> list[tuple[int, str]]:
         file = f"{path}/attempt-{uuid.uuid4().hex}"
-        with files.reporting(f"Cannot write in {path}, which every executor must be able to do"):
-            return [(write_file(part, file, encoder, (write, number, count)), file)]
+        with files.reporting(f"Cannot write in {path}, which every task must be able to do"):
+            return [(write_file(part, file, encoder, (write, *place)), file)]
 
-    if source.near:
-        write_file(source.read(), path, encoder, ("", 0, 1))
+    if source.is_resident:
+        write_file(
+            sorted(passes.each_block(source), key=lambda block: block.index[:1].tolist()), path, encoder, ("", 0, 1)
+        )
         return
     system.create_dir(path)
-    written = streams.in_numbered_tasks(source, write_part, encoder, what="writing Parquet")
+    written = engine.write(source.stream(), write_part, encoder, what="writing Parquet")
     for number, (_, file) in enumerate(sorted(written)):
         system.move(file, f"{path}/part-{number:05}.parquet")
     for item in system.get_file_info(arrow_fs.FileSelector(path)):
@@ -158,7 +161,7 @@ def _parquet(A: MatrixLike, target: Target) -> None:
             system.delete_file(item.path)
 
 
-WRITERS: dict[str, Callable[[MatrixLike, Target], None]] = {
+WRITERS: dict[str, Callable[[Labelled, Target], None]] = {
     "parquet": _parquet,
     "npy": _npy,
     "npz": _npz,
@@ -174,7 +177,7 @@ def format_of(location: str, format: str | None) -> tuple[str, str | None]:
     compression = _COMPRESSIONS.get(name.rpartition(".")[2])
     name = re.sub(r"\.\w+$", "", name) if compression else name
     ending = (
-        request.one_of("format", format, list(WRITERS))
+        checks.one_of("format", format, list(WRITERS))
         if format
         else name.rpartition(".")[2]
         if "." in name
@@ -196,7 +199,7 @@ def check(location: str, format: str | None, overwrite: bool) -> None:
     atomic.check(location, overwrite, _own_files(format_of(location, format)[0]))
 
 
-def write(A: MatrixLike, location: str, format: str | None, overwrite: bool) -> None:
+def write(A: Labelled, location: str, format: str | None, overwrite: bool) -> None:
     format, compression = format_of(location, format)
     with atomic.replacing(location, overwrite, _own_files(format)) as (system, draft):
         WRITERS[format](A, Target(system, draft, compression))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -41,3 +43,19 @@ def runs(index: Ints) -> tuple[Ints, Ints]:
     breaks[1:-1] = index[1:] - index[:-1] != 1
     edges = breaks.nonzero()[0]
     return edges[:-1], edges[1:] - edges[:-1]
+
+
+def signature(blocks: Iterable[Block], so_far: int = 0) -> int:
+    """A checksum of the blocks' indices, and of where one block ends and the next begins."""
+    for block in blocks:
+        so_far = zlib.crc32(block.index.tobytes() + b"/", so_far)
+    return so_far
+
+
+def extent(block: Block) -> tuple[int, int]:
+    """The first and last index of a block that is not empty."""
+    return int(block.index[0]), int(block.index[-1])
+
+
+def lie_apart(extents: Iterable[tuple[int, int]]) -> bool:
+    return all(earlier[1] < later[0] for earlier, later in itertools.pairwise(sorted(extents)))

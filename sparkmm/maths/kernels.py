@@ -7,10 +7,9 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import blas
 
 from sparkmm.errors import ProductOverflowError
-from sparkmm.maths import blocks
+from sparkmm.maths import blas, blocks
 from sparkmm.maths.blocks import Block, Data, Floats, Ints
 
 # A sparse multiply-add costs as much as this many inside BLAS.
@@ -45,11 +44,10 @@ class Sum:
         step = max(512, blocks.rows_per_block(max(self.shape), 8)) if copies else a.shape[0]
         for low in range(0, a.shape[0], step):
             left = blocks.as_float64(blocks.dense(a[low : low + step]))
-            # BLAS is column-major, so it is handed the transposes, which need no copy.
             if self.symmetric:
-                blas.dsyrk(1.0, left.T, beta=1.0, c=self._dense.T, overwrite_c=True)
+                blas.add_gram(self._dense, left)
             else:
-                add_product(self._dense, left, blocks.as_float64(blocks.dense(b[low : low + step])))
+                blas.add_product(self._dense, left, blocks.as_float64(blocks.dense(b[low : low + step])))
 
     def merge(self, other: Sum) -> Sum:
         for piece in other._pieces:
@@ -218,8 +216,3 @@ def transposed_product(data: Data, thin: Floats) -> Floats:
 def orthonormal_beyond(basis: Floats, vectors: Floats) -> Floats:
     """Orthonormal columns that extend the orthonormal ``basis`` to span ``vectors`` too."""
     return np.linalg.qr(np.hstack([basis, vectors]))[0][:, basis.shape[1] :]
-
-
-def add_product(total: Floats, a: Floats, b: Floats) -> None:
-    """``total += aᵀb``, in place."""
-    blas.dgemm(1.0, b.T, a.T, beta=1.0, c=total.T, trans_b=True, overwrite_c=True)

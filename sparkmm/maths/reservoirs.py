@@ -8,7 +8,9 @@ for each item rather than c, and neither the partitioning nor the order of mergi
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -56,3 +58,52 @@ class Reservoir:
             going = times[:, -1] < held._last
             ids, weights, clocks, rung = ids[going], weights[going], elapsed[going, -1], rung + step
         return held
+
+
+@dataclass(frozen=True, eq=False)
+class Selected:
+    """A reservoir, and what its ids stand for: batches of ids, each with columns that can be indexed like it."""
+
+    reservoir: Reservoir
+    batches: tuple[tuple[Any, ...], ...] = ()
+
+    @staticmethod
+    def of(offers: Iterable[tuple[Any, ...]], size: int, key: int) -> Selected:
+        """``size`` draws from batches of ids, weights, and any columns that go with them."""
+        held = Selected(Reservoir(size))
+        for ids, weights, *columns in offers:
+            held = held.offered(ids, weights, key, *columns)
+        return held.pruned()
+
+    def offered(self, ids: Ints, weights: Floats, key: int, *columns: Any) -> Selected:
+        reservoir = self.reservoir.offered(ids, weights, key)
+        if reservoir.ids is self.reservoir.ids:
+            return Selected(reservoir, self.batches)
+        held = Selected(reservoir, self.batches + Selected(reservoir, ((ids, *columns),)).pruned().batches)
+        return held.pruned() if sum(len(batch[0]) for batch in held.batches) > 1.5 * reservoir.size else held
+
+    def pruned(self) -> Selected:
+        wanted = np.unique(self.reservoir.ids)
+
+        def cut(batch: tuple[Any, ...]) -> tuple[Any, ...]:
+            places = np.flatnonzero(wanted[np.searchsorted(wanted, batch[0]) % len(wanted)] == batch[0])
+            return tuple(column[places] for column in batch)
+
+        return Selected(self.reservoir, tuple(batch for batch in map(cut, self.batches) if len(batch[0])))
+
+    def first(self, size: int) -> Selected:
+        """What a reservoir of at most ``size`` would hold."""
+        held = self.reservoir
+        if size >= held.size:
+            return self
+        fewer = Reservoir(size, held.total, held.times[:size], held.ids[:size], held.weights[:size])
+        return Selected(fewer, self.batches).pruned()
+
+    def merge(self, other: Selected) -> Selected:
+        return Selected(self.reservoir.merge(other.reservoir), self.batches + other.batches).pruned()
+
+    def drawn(self, column: int) -> Any:
+        """One column's value for each draw."""
+        ids, values = (np.concatenate([batch[i] for batch in self.batches]) for i in (0, column))
+        order = np.argsort(ids)
+        return values[order[np.searchsorted(ids, self.reservoir.ids, sorter=order)]]

@@ -69,8 +69,11 @@ def require_drawable(draws: int) -> None:
         )
 
 
-def draw(picker: Picker, count: int, repetitions: int, seed: int, attempt: int, heavy: Ints) -> Draws:
-    """Draw ``count`` terms for each repetition, from streams that depend on the seed alone."""
+def draw(picker: Picker, count: int, repetitions: int, seed: int, attempt: int, heavy: Ints | None = None) -> Draws:
+    """Draw ``count`` terms for each repetition, from streams that depend on the seed alone.
+
+    The terms ``heavy`` are not drawn, but added exactly.
+    """
     require_drawable(count * repetitions)
     sources = [streams.stream(seed, streams.Stage.DRAW, attempt, i) for i in range(repetitions)]
     step = max(bounds.probe_size(count), _BATCH // repetitions)
@@ -83,7 +86,7 @@ def draw(picker: Picker, count: int, repetitions: int, seed: int, attempt: int, 
         owners = np.repeat(np.arange(repetitions), size)
         batches.append(blocks.from_entries(picked, owners, 1 / (count * chances), repetitions))
         batches = [blocks.joined(batches)]
-    return _merged(batches[0], heavy, count, first)
+    return _merged(batches[0], first[:0] if heavy is None else heavy, count, first)
 
 
 def taken(picked: Ints, chances: Floats, repetitions: int) -> Draws:

@@ -95,3 +95,15 @@ def text_ids(labels: Iterable[str]) -> Ints:
     """An id for each label that is the same on any machine. Saved sketches depend on it."""
     digests = (hashlib.blake2b(label.encode("utf-8", "surrogatepass"), digest_size=8).digest() for label in labels)
     return np.frombuffer(b"".join(digests), "<i8").astype(np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class Sketched:
+    block: Block
+    norm: float  # of the rows that were sketched
+    low: float  # their least and greatest ids
+    high: float
+
+    def merge(self, other: Sketched) -> Sketched:
+        block, norm = kernels.add(self.block, other.block), math.hypot(self.norm, other.norm)
+        return Sketched(block, norm, min(self.low, other.low), max(self.high, other.high))

@@ -10,12 +10,17 @@ import numpy as np
 import pytest
 
 import sparkmm
+from sparkmm import machine
 from sparkmm.cli import main
-from sparkmm.engine import cluster, folding, jobs, machine, session
-from sparkmm.engine.ranged import scatter
-from sparkmm.engine.source import Derived, View, packing_of
+from sparkmm.distributed import passes
+from sparkmm.distributed.passes import Derived
+from sparkmm.engine import Placement, Stream
+from sparkmm.engine.rdd import cluster, jobs, session
 from sparkmm.maths import blocks
-from tests.support import assert_close
+from sparkmm.maths.packing import packing_of
+from tests.support import assert_close, matrix_of
+
+pytestmark = pytest.mark.usefixtures("spark")
 
 
 @pytest.fixture
@@ -63,7 +68,7 @@ def test_the_wrong_python_is_named(monkeypatch, setting, value, message):
 
 def test_the_zip_for_py_files_is_the_whole_package(tmp_path, capsys):
     assert main(["package", "-o", str(tmp_path / "lib.zip")]) == 0
-    assert "sparkmm/engine/log4j2.properties" in zipfile.ZipFile(tmp_path / "lib.zip").namelist()
+    assert "sparkmm/engine/rdd/log4j2.properties" in zipfile.ZipFile(tmp_path / "lib.zip").namelist()
     program = (
         "import sys; sys.path.insert(0, 'lib.zip'); import sparkmm; print(sparkmm.norm([[3, 4]]), sparkmm.__file__)"
     )
@@ -80,24 +85,23 @@ def test_blas_threads_follow_task_cpus_unless_the_user_set_them(monkeypatch, sc)
         return max(pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas")
 
     source = sparkmm.matrix(np.ones((4, 2)), partitions=1)._view.source
-    assert folding.fold(source, threads, max, nbytes=8, what="test") == 1
+    assert passes.fold(source, threads, max, nbytes=8, what="test") == 1
     monkeypatch.setitem(sc.environment, "OPENBLAS_NUM_THREADS", "2")
-    assert folding.fold(source, threads, max, nbytes=8, what="test") == min(2, machine.cores())
+    assert passes.fold(source, threads, max, nbytes=8, what="test") == min(2, machine.cores())
 
 
 def test_a_result_from_64_partitions_under_a_small_result_limit(monkeypatch, sc, rng):
     x = rng.normal(size=(64, 300))
-    rows = Derived(
-        lambda *_: scatter([blocks.whole(x[[i]], i) for i in range(64)]), 64, packing_of(300, False), nbytes=1e9, pace=1
-    )
+    stream = Stream(lambda *_: sc.parallelize([blocks.whole(x[[i]], i) for i in range(64)], 64), Placement.SPARK_ONLY)
+    rows = Derived(stream.take, 64, packing_of(300, False), nbytes=1e9, pace=1)
     monkeypatch.setattr(cluster, "_FRESH_SECONDS", 0)
     settings, key = sc._jsc.sc().conf(), "spark.driver.maxResultSize"  # the scheduler reads it for each stage
     before = settings.get(key)
     settings.set(key, "4m")
     try:
-        assert_close(sparkmm.gram(sparkmm.Matrix(View(rows)), method="exact"), x.T @ x)
+        assert_close(sparkmm.gram(matrix_of(rows), method="exact"), x.T @ x)
         with pytest.raises(sparkmm.SparkError, match="maxResultSize"), jobs.job("summing naively"):
-            scatter(list(range(8))).map(lambda seed: np.random.default_rng(seed).random((300, 300))).reduce(np.add)
+            sc.parallelize(range(8), 8).map(lambda seed: np.random.default_rng(seed).random((300, 300))).reduce(np.add)
     finally:
         settings.set(key, before)
         cluster.resources()

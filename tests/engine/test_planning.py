@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import sparkmm
-from sparkmm.engine import costs
+from sparkmm.algorithms import costs
 from tests.support import distance, jobs_run, skewed
 
 

@@ -1,5 +1,6 @@
 """What a product costs Spark, and what it leaves behind."""
 
+import dataclasses
 import gc
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -9,8 +10,10 @@ import pytest
 from scipy import sparse
 
 import sparkmm
-from sparkmm.engine import folding, limits
-from sparkmm.engine.pairing import Pairs
+from sparkmm.distributed import passes
+from sparkmm.distributed.pairing import Pairs
+from sparkmm.engine.rdd import cluster
+from sparkmm.engine.rdd.engine import RddEngine
 from sparkmm.maths import blocks
 from tests.support import (
     as_distributed,
@@ -23,6 +26,8 @@ from tests.support import (
     stage_total,
     within,
 )
+
+pytestmark = pytest.mark.usefixtures("spark")
 
 
 @pytest.mark.parametrize(
@@ -70,7 +75,7 @@ def test_a_million_terms_in_fifty_partitions(rng):
     assert distance(P, a @ b) < P.error_bound
 
     pairs = Pairs(A._view.source.flipped(), B._view.source)
-    largest = folding.fold(
+    largest = passes.fold(
         pairs, lambda part: max((x.nbytes for pair in part for x in pair), default=0), max, nbytes=8, what="test"
     )
     assert 0 < largest <= blocks.BLOCK_BYTES
@@ -100,10 +105,10 @@ def test_a_product_of_rows_by_rows_shuffles_nothing(sc, rng):
 def test_norms_are_found_once_and_repetitions_share_one_fetch(sc, rng, on_executors):
     reads = sc.accumulator(0)
     X = sparkmm.matrix(indexed(sc, skewed(rng, 500, 4), 2).map(lambda row: (reads.add(1), row)[1]))
-    for passes in (2, 1):
+    for expected in (2, 1):
         reads.value = 0
-        P = sparkmm.gram(X, method="dkm", samples=100, repetitions=5, rng=passes)
-        assert P.passes == reads.value / 500 == passes
+        P = sparkmm.gram(X, method="dkm", samples=100, repetitions=5, rng=expected)
+        assert P.passes == reads.value / 500 == expected
 
 
 def test_uniform_draws_need_no_norm_pass(rng):
@@ -134,9 +139,10 @@ def test_a_task_is_the_same_size_at_any_width(monkeypatch, sc, rng, on_executors
 
 @pytest.mark.parametrize("fit", [5, 1])
 def test_the_tree_sends_the_driver_only_what_fits(monkeypatch, sc, fit):
-    monkeypatch.setattr(limits, "result_bytes", lambda: fit * 1000)
+    small = dataclasses.replace(cluster.resources(), result_bytes=fit * 1000)
+    monkeypatch.setattr(cluster, "resources", lambda: small)
     with jobs_run(sc) as ran:
-        assert folding.tree_merge(sc.parallelize(range(12), 12), lambda x, y: x + y, 1000) == 66
+        assert RddEngine().fold(sc.parallelize(range(12), 12), lambda x, y: x + y, 1000) == 66
     last = max(sc.statusTracker().getJobInfo(max(ran)).stageIds)
     assert sc.statusTracker().getStageInfo(last).numTasks <= fit
 

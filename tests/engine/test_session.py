@@ -10,7 +10,7 @@ import pyspark
 import pytest
 
 import sparkmm
-from sparkmm.engine import session
+from sparkmm.engine.rdd import session
 
 
 def in_new_python(program, *flags, **environment):
@@ -44,7 +44,7 @@ def test_spark_connect_is_refused_at_once():
     assert "needs classic Spark" in in_new_python("import sparkmm; sparkmm.session()", SPARK_REMOTE="sc://127.0.0.1:1")
 
 
-def test_a_connect_session_or_frame_is_refused_beside_a_running_context(monkeypatch):
+def test_a_connect_session_or_frame_is_refused_beside_a_running_context(spark, monkeypatch):
     remote = type("Remote", (), {"__module__": "pyspark.sql.connect.session"})()
     monkeypatch.setattr(pyspark.sql.SparkSession, "getActiveSession", lambda: remote)
     for call in (sparkmm.session, lambda: sparkmm.matrix(remote)):
@@ -61,6 +61,6 @@ def test_findspark_finds_a_spark_outside_pythons_path(tmp_path):
             (packages / path.name).symlink_to(path)
     (home / "pyspark").symlink_to(Path(pyspark.__file__).parent)
     (home / "lib").symlink_to(Path(pyspark.__file__).parent / "python/lib")
-    program = "from sparkmm.engine import session; session._find_pyspark(); import pyspark; print(pyspark.__file__)"
+    program = "from sparkmm.engine.rdd import session; session._find_pyspark(); import pyspark; print(pyspark.__file__)"
     assert str(home) in in_new_python(program, "-S", PYTHONPATH=str(packages), SPARK_HOME=str(home.parent))
     assert "PySpark was not found" in in_new_python(program, "-S", PYTHONPATH=str(packages), SPARK_HOME=str(tmp_path))

@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from sparkmm.engine import jvm, startup
+from sparkmm.engine.rdd import jvm, startup
 
 
 class Application:

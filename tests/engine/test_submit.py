@@ -50,6 +50,7 @@ def test_on_real_executors(tmp_path, rng):
     job += "a b --transpose-a --method hybrid --samples 500 --seed 3 --check --json -o p.npy".split()
     facts, _ = piped(tmp_path, "local-cluster[2,1,1024]", *job)
     found = np.load(tmp_path / "p.npy")
+    assert facts["engine"] == "spark"
     assert facts["true_error"] == pytest.approx(distance(found, a.T @ b))
     assert 0 < facts["true_error"] < facts["error_bound"]
     assert_close(found, sparkmm.multiply(a.T, b, method="hybrid", samples=500, rng=3))

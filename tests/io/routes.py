@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import sparkmm
-from sparkmm.engine import limits, parts
+from sparkmm import engine, limits
 from sparkmm.io import parquet
 
 # arrow: each task opens the files. spark: the executors cannot, so Spark's Parquet reader feeds them.
@@ -30,10 +30,10 @@ def forcing(route, path):
     path = Path(path)
     with pytest.MonkeyPatch.context() as patch:
         if route == "spark":
-            patch.setattr(parts, "visible_to_executors", lambda exists: False)
+            patch.setattr(engine, "visible_to_tasks", lambda exists: False)
         if route == "bytes":
             patch.setattr(parquet, "_sql_type", lambda kind: None)
-            patch.setattr(limits, "NEAR_BYTES", 0)
+            patch.setattr(limits, "RESIDENT_BYTES", 0)
         top = Path(*path.parts[:2])
         yield f"{mounted(top)}/data/{path.relative_to(top)}" if route in ("mount", "bytes") else str(path)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import sparkmm
-from sparkmm.engine import default_files, jvm, session
+from sparkmm.engine.rdd import default_files, jvm, session
 from tests.io import routes
 
 

@@ -18,7 +18,7 @@ from pyspark.sql.pandas.types import from_arrow_type
 from pyspark.sql.types import StructType
 
 import sparkmm
-from sparkmm import observations
+from sparkmm.distributed import observations
 from tests.io import routes
 from tests.support import assert_close
 
@@ -102,7 +102,7 @@ class Example:
 
     def check(self, M):
         expected = self.values.sort_index() if self.is_ordered_by_id else self.values
-        found = observations.listed(M).to_pandas()
+        found = sparkmm.Matrix(observations.listed(M._labelled)).to_pandas()
         assert M.is_sparse == (self.storage == "sparse vectors")
         assert M.shape[0] == (expected.index.max() + 1 if self.naming.endswith("gaps") else len(expected))
         assert found.index.tolist() == expected.index.tolist()
@@ -117,7 +117,6 @@ class Example:
         assert_close(sparkmm.pca(M, 2).explained_variance, np.linalg.eigvalsh(self.values.cov())[:-3:-1])
 
 
-@pytest.mark.usefixtures("on_driver")
 @settings(max_examples=100)
 @given(st.builds(Example, *map(st.sampled_from, (NAMINGS, STORAGES, LAYOUTS)), st.integers(0, 2**32)))
 def test_pandas_parquet_and_csv(example):

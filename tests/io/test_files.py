@@ -7,7 +7,7 @@ import pytest
 from pyspark.ml.linalg import Vectors
 
 import sparkmm
-from sparkmm.engine import parts
+from sparkmm import engine
 from sparkmm.io import files, writing
 from tests.support import assert_close, scattered, skewed
 
@@ -82,10 +82,11 @@ def test_parquet_with_an_id_column_pairs_by_id(tmp_path, rng):
     assert_close(sparkmm.gram(M, **OPTIONS), sparkmm.gram(x, **OPTIONS))
 
 
+@pytest.mark.usefixtures("spark")
 def test_parquet_goes_through_spark_where_the_executors_cannot_open_it(monkeypatch, tmp_path, rng):
     x = skewed(rng, 400, 5)
     folder = write_folder(tmp_path / "with space", x, [20, 90])
-    monkeypatch.setattr(parts, "visible_to_executors", lambda exists: False)
+    monkeypatch.setattr(engine, "visible_to_tasks", lambda exists: False)
     M = sparkmm.read(folder)
     assert "through Spark" in M._notes[0]
     assert_close(sparkmm.gram(M, **OPTIONS), sparkmm.gram(x, **OPTIONS))

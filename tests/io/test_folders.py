@@ -9,8 +9,6 @@ from hypothesis import strategies as st
 import sparkmm
 from sparkmm.io import datasets, keys
 
-pytestmark = pytest.mark.usefixtures("on_driver")
-
 
 def fill(folder, contents):
     """Each frame, or text, at its path under ``folder``."""

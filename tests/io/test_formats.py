@@ -13,7 +13,7 @@ from scipy import io, sparse
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
 import sparkmm
-from sparkmm.engine import limits
+from sparkmm import limits
 from tests.support import as_distributed, assert_close, dense, scattered, skewed
 
 ENDINGS = ["npy", "npy.gz", "npz", "mtx", "mtx.bz2", "csv", "tsv.gz", "parquet"]
@@ -106,9 +106,9 @@ def test_large_sparse_files_are_read_by_tasks(monkeypatch, tmp_path, rng, name):
     x = scattered(rng, 60, 6, 0.4)
     path = str(tmp_path / name)
     dump_svmlight_file(x.toarray(), np.ones(60), path) if name == "x.svm" else sparkmm.matrix(x).write(path)
-    monkeypatch.setattr(limits, "NEAR_BYTES", 0)
+    monkeypatch.setattr(limits, "RESIDENT_BYTES", 0)
     M = sparkmm.read(path)
-    assert (M.is_sparse, M._view.source.near) == (True, False)
+    assert (M.is_sparse, M._view.source.is_resident) == (True, False)
     assert_close(M, x)
 
 

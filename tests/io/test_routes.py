@@ -10,8 +10,10 @@ import pytest
 from scipy import sparse
 
 import sparkmm
-from sparkmm.engine import spark_files
+from sparkmm.io import files
 from tests.io import routes
+
+pytestmark = pytest.mark.usefixtures("spark")
 
 
 def save(path, **columns):
@@ -38,13 +40,13 @@ def test_float16_lists_through_spark(monkeypatch, tmp_path):
     x = np.arange(6, dtype=np.float16).reshape(3, 2) / 4
     save(tmp_path / "year=2020/x.parquet", embedding=pa.FixedSizeListArray.from_arrays(x.ravel(), 2))
     assert np.array_equal(routes.read("spark", tmp_path), x)
-    monkeypatch.setattr(spark_files, "MOST_FILE_BYTES", 10)
+    monkeypatch.setattr(files, "MOST_WHOLE_FILE_BYTES", 10)
     with pytest.raises(sparkmm.TooLargeError, match="float32 in place of float16"):
         routes.read("spark", tmp_path)
 
 
 def test_sparks_reader_takes_a_file_of_any_size_and_a_key_for_ids(monkeypatch, tmp_path):
-    monkeypatch.setattr(spark_files, "MOST_FILE_BYTES", 10)
+    monkeypatch.setattr(files, "MOST_WHOLE_FILE_BYTES", 10)
     for key in (2, 0):
         save(tmp_path / f"key={key}/x.parquet", embedding=[[key + 0.5, 1.0]])
     M = routes.read("mount", tmp_path, row="key", shape=(3, 2))
@@ -78,9 +80,7 @@ def test_our_own_parquet_through_spark_is_as_written(tmp_path):
 
 
 @pytest.mark.parametrize("route", ["arrow", "mount"])
-def test_a_filtered_pandas_frame_saved_with_partition_cols(request, tmp_path, route):
-    if route == "arrow":
-        request.getfixturevalue("on_driver")
+def test_a_filtered_pandas_frame_saved_with_partition_cols(tmp_path, route):
     frame = pd.DataFrame({"x": np.arange(6.0), "y": np.arange(6.0) ** 2, "site": list("babbab")}).iloc[[0, 1, 3, 4, 5]]
     frame.to_parquet(tmp_path, partition_cols=["site"])
     pd.testing.assert_frame_equal(routes.read(route, tmp_path).to_pandas().sort_index(), frame[["x", "y"]])

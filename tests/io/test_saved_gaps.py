@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import sparkmm
-from sparkmm import observations
+from sparkmm.distributed import observations
 from sparkmm.io import row_ids
 from tests.maths.test_observations import IDS, grid, ranked
 from tests.support import assert_close, skewed
@@ -56,7 +56,6 @@ def test_a_query_of_a_store_does_not_cost_by_the_largest_id(rng, tmp_path):
     assert_close(sparkmm.gram(S, **options), sparkmm.gram(x, **options))
 
 
-@pytest.mark.usefixtures("on_driver")
 @pytest.mark.parametrize("most_ranges", [2**16, 1])
 def test_parquet_keeps_the_gaps_between_rows(rng, tmp_path, monkeypatch, most_ranges):
     monkeypatch.setattr(row_ids, "_MOST_SAVED_RANGES", most_ranges)
@@ -68,7 +67,6 @@ def test_parquet_keeps_the_gaps_between_rows(rng, tmp_path, monkeypatch, most_ra
     assert sparkmm.covariance(sparkmm.read(tmp_path / "x.parquet", shape=(399, 3))).observations == 399
 
 
-@pytest.mark.usefixtures("on_driver")
 @pytest.mark.parametrize("ids", [[10, 20, 30], [10, 20, 2**33]])
 def test_parquet_keeps_the_gaps_on_both_sides_of_a_product(tmp_path, ids):
     x = np.array([[1, 0], [-1, 0.2], [-1, -0.5]])
@@ -77,10 +75,10 @@ def test_parquet_keeps_the_gaps_on_both_sides_of_a_product(tmp_path, ids):
     P = sparkmm.read(tmp_path / "p.parquet")
     assert P.shape == (ids[-1] + 1, ids[-1] + 1)
     assert ranked(P, 1, diagonal=False)["column"].tolist() == [ids[1], ids[2], ids[1]]
-    assert_close(observations.listed(sparkmm.covariance(P)), np.cov(x @ x.T, rowvar=False))
+    assert_close(sparkmm.Matrix(observations.listed(sparkmm.covariance(P)._labelled)), np.cov(x @ x.T, rowvar=False))
 
 
-@pytest.mark.usefixtures("on_driver")
+@pytest.mark.usefixtures("spark")
 def test_rows_of_zeros_in_a_dense_output_are_not_taken_for_gaps(tmp_path):
     entries = pd.DataFrame({"row": [0, 2, 5, 5], "column": [0, 1, 0, 1], "value": [1.0, 2, 3, 4]})
     U = sparkmm.svd(entries, 2).U

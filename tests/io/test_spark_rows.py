@@ -12,8 +12,9 @@ from scipy import sparse
 from sklearn.decomposition import PCA
 
 import sparkmm
-from sparkmm import onepass, order
-from sparkmm.engine import mllib, ordering
+from sparkmm.algorithms import select
+from sparkmm.distributed import order
+from sparkmm.engine.rdd import mllib, ordering
 from tests.support import assert_close, indexed, skewed
 
 
@@ -157,7 +158,7 @@ def test_a_sketch_reads_an_rdd_of_mixed_vectors_once(sc, rng):
 
 
 def test_a_sample_that_is_cut_down_to_fit_still_takes_one_read(sc, rng, monkeypatch):
-    monkeypatch.setattr(onepass, "_FIRST_BYTES", 2**17)
+    monkeypatch.setattr(select, "_FIRST_BYTES", 2**17)
     x = np.abs(skewed(rng, 4000, 8, rank=1))
     rows, reads = counted(sc, x)
     G = sparkmm.gram(rows, method="select", rtol=0.05, rng=1)

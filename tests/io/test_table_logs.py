@@ -13,8 +13,6 @@ import sparkmm
 from sparkmm.io import datasets
 from tests.io import routes
 
-pytestmark = pytest.mark.usefixtures("on_driver")
-
 
 def rows(start, stop):
     x = np.arange(start, stop, dtype=float)
@@ -61,6 +59,7 @@ def test_a_delta_table_is_its_current_version(tmp_path):
         sparkmm.read(table)
 
 
+@pytest.mark.usefixtures("spark")
 def test_a_delta_table_with_partitions_a_checkpoint_and_a_new_column(tmp_path):
     write_deltalake(tmp_path, rows(0, 4).assign(site=["a b/%", "c"] * 2, year=7), partition_by=["year", "site"])
     DeltaTable(tmp_path).delete("x = 1")

@@ -147,6 +147,7 @@ def test_mllibs_matrices(sc, kind):
     assert_close(sparkmm.matrix(make[kind]()), X)
 
 
+@pytest.mark.usefixtures("spark")
 def test_back_to_mllib():
     rows = sparkmm.matrix(X).to_mllib()
     assert [
@@ -171,6 +172,7 @@ def test_the_largest_entries_of_each_row(seed, k, width, is_sparse, diagonal):
     assert found == expected
 
 
+@pytest.mark.usefixtures("spark")
 def test_top_k_of_a_product_that_is_never_formed(monkeypatch, rng):
     x = skewed(rng, 3000, 4)
     monkeypatch.setenv("SPARKMM_DRIVER_BYTES", "1e6")
@@ -182,6 +184,7 @@ def test_top_k_of_a_product_that_is_never_formed(monkeypatch, rng):
     assert [row.column for row in found] == np.argsort(-scores)[:, :2].ravel().tolist()
 
 
+@pytest.mark.usefixtures("spark")
 def test_a_sparse_product_costs_its_entries_not_its_shape(rng):
     n = 100_000
     a, b = (sparse.csr_array((rng.random(1000), rng.integers(0, 1000, (2, 1000)) * 100), shape=(n, n)) for _ in "ab")

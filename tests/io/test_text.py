@@ -16,7 +16,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sparkmm
-from sparkmm.engine import limits
+from sparkmm import limits
 from sparkmm.io import compression, files
 from sparkmm.io.options import Options
 from sparkmm.io.text import cells, delimited, lines
@@ -45,7 +45,7 @@ def read(tmp_path):
 @pytest.fixture
 def in_small_parts(monkeypatch):
     """Files are split between tasks, as large ones are."""
-    monkeypatch.setattr(limits, "NEAR_BYTES", 0)
+    monkeypatch.setattr(limits, "RESIDENT_BYTES", 0)
     monkeypatch.setattr(lines, "PART_BYTES", 3000)
 
 
@@ -474,7 +474,7 @@ def test_a_grid_read_by_tasks(tmp_path, rng):
     pd.DataFrame(x[:300], columns=list("abc")).to_csv(tmp_path / "part-2.csv", index=False, lineterminator="\r\n")
     pd.DataFrame(x[300:], columns=list("abc")).to_csv(tmp_path / "part-10.csv.gz", index=False)
     M = sparkmm.read(tmp_path)
-    assert not M._view.source.near
+    assert not M._view.source.is_resident
     assert np.array_equal(M, x)
     with open(tmp_path / "part-2.csv", "a") as file:
         file.write("1,2,x\n")
@@ -499,7 +499,7 @@ def test_a_file_system_that_only_spark_can_reach(monkeypatch, sc, tmp_path, rng,
     x = skewed(rng, 30, 3)
     sparkmm.matrix(x).write(tmp_path / name)
     sc._jsc.hadoopConfiguration().set(f"fs.viewfs.mounttable.m{name[2]}.link./data", tmp_path.as_uri())
-    monkeypatch.setattr(limits, "NEAR_BYTES", 0)
+    monkeypatch.setattr(limits, "RESIDENT_BYTES", 0)
     assert np.array_equal(sparkmm.read(f"viewfs://m{name[2]}/data/x.*"), x)
 
 

@@ -12,11 +12,8 @@ import pytest
 from scipy import sparse
 
 import sparkmm
-from sparkmm.engine import folding
 from sparkmm.io import files, fingerprints
 from tests.io import routes
-
-pytestmark = pytest.mark.usefixtures("on_driver")
 
 # What sparkmm 0.1.0 wrote for X, in three parts if a folder. These files are never written again.
 RELEASED = Path(__file__).with_name("outputs") / "0.1.0"
@@ -28,7 +25,7 @@ def written(tmp_path_factory):
     """Two writes of a dense matrix and one of a sparse one, each in three parts."""
     folder = tmp_path_factory.mktemp("written")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(folding, "output_tasks", lambda source: 3)
+        patch.setenv("SPARKMM_ENGINE", "local")
         for name, x in {"dense": X, "other": -X, "sparse": sparse.csr_array(X)}.items():
             sparkmm.matrix(x, partitions=3).write(folder / name)
     return folder
@@ -36,6 +33,7 @@ def written(tmp_path_factory):
 
 @pytest.mark.parametrize("name", ["dense", "sparse"])
 @pytest.mark.parametrize("lost", [0, 1, 2])
+@pytest.mark.usefixtures("spark")
 def test_a_folder_that_lacks_a_part_is_refused(written, tmp_path, name, lost):
     folder = shutil.copytree(written / name, tmp_path / name)
     assert np.array_equal(sparkmm.read(folder), X)
@@ -111,6 +109,7 @@ def test_a_folder_of_factors_is_not_one_matrix(tmp_path, format):
         sparkmm.read(tmp_path / "factors")
 
 
+@pytest.mark.usefixtures("spark")
 def test_a_store_is_not_read_as_a_folder_of_arrays(tmp_path):
     sparkmm.prepare(X, tmp_path / "store")
     for route, path in [("arrow", tmp_path), ("mount", tmp_path / "store")]:

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from sparkmm.engine import terms
+from sparkmm.distributed import terms
 from sparkmm.maths import boosting, bounds, deflation, sampling, weights
 from tests.support import LEVEL
 
@@ -16,7 +16,7 @@ def test_draws_follow_the_probabilities(rng):
     chances = rng.random(700) ** 3 + 0.01
     chances[::7] = 0
     chances /= chances.sum()
-    ids, _ = terms.given(chances).picker(0)(rng.random(200_000))
+    ids, _ = terms.picker(terms.given(chances))(rng.random(200_000))
     counts, live = np.bincount(ids, minlength=700), chances > 0
     assert not counts[~live].any()
     assert stats.chisquare(counts[live], 200_000 * chances[live]).pvalue > LEVEL
@@ -30,7 +30,7 @@ def test_segments_do_not_change_a_draw(mass, span, most_heavy):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(weights, "segment_span", lambda count: span)
         patch.setattr(weights, "MOST_HEAVY", most_heavy)
-        ids, chances = terms.given(mass).picker(0)(uniforms)
+        ids, chances = terms.picker(terms.given(mass))(uniforms)
     assert np.array_equal(ids, np.searchsorted(np.cumsum(mass), uniforms * mass.sum(), side="right"))
     np.testing.assert_allclose(chances, mass[ids] / mass.sum())
 
@@ -38,7 +38,7 @@ def test_segments_do_not_change_a_draw(mass, span, most_heavy):
 def test_the_tail_survives_beside_far_heavier_terms():
     drawn_from = terms.given(np.array([1.0, 1e30, 3.0, 2e30]))
     assert drawn_from.index.tails[2] == 4
-    ids, chances = drawn_from.picker(2)(np.array([0.0, 0.2, 0.3, 0.999]))
+    ids, chances = terms.picker(drawn_from, 2)(np.array([0.0, 0.2, 0.3, 0.999]))
     assert ids.tolist() == [0, 0, 2, 2]
     assert chances.tolist() == [0.25, 0.25, 0.75, 0.75]
 

@@ -14,7 +14,7 @@ from sklearn.metrics.pairwise import cosine_similarity
 
 import sparkmm
 from sparkmm.cli import main
-from sparkmm.engine import folding
+from sparkmm.distributed import passes
 from sparkmm.io import exports
 from sparkmm.maths.coverage import Coverage
 from tests.support import assert_close, distance, scattered, skewed
@@ -33,8 +33,8 @@ def grid(ids, x):
 
 def ranked(M, k, diagonal):
     """What top_k gives, without starting Spark for its DataFrame."""
-    source, encode = exports.encoded(M._largest(k, diagonal), ranked=True)
-    return encode(folding.gather(source)).to_pandas()
+    source, encode = exports.encoded(M._largest(k, diagonal)._labelled, ranked=True)
+    return encode(passes.gather(source)).to_pandas()
 
 
 @given(st.lists(st.integers(0, 40) | st.integers(2**62, 2**62 + 5), min_size=1), st.lists(st.integers(0, 45)))

@@ -5,8 +5,7 @@ import pytest
 
 import sparkmm
 from benchmarks.accuracy import on_driver
-from sparkmm import lowrank
-from sparkmm.engine import sweeping
+from sparkmm.algorithms.svd import auto, sweeping
 from sparkmm.maths import subspace
 from sparkmm.maths.subspace import Sweep
 from tests.support import assert_close, assert_svd, best_residual, most_misses
@@ -15,8 +14,8 @@ from tests.support import assert_close, assert_svd, best_residual, most_misses
 @pytest.fixture(autouse=True)
 def sweeps(monkeypatch):
     """Take the route of a large cached matrix, and count the passes over all 8,000 rows."""
-    monkeypatch.setattr(lowrank, "_exact_is_quicker", lambda tall, k: False)
-    monkeypatch.setattr(lowrank, "_pilot_size", lambda source, k: 1000)
+    monkeypatch.setattr(auto, "_exact_is_quicker", lambda tall, k: False)
+    monkeypatch.setattr(auto, "_pilot_size", lambda source, k: 1000)
     made, of = [], Sweep.of
 
     def counted(pieces, *rest):

@@ -12,9 +12,8 @@ from scipy import linalg, sparse
 from sklearn import decomposition
 
 import sparkmm
-from sparkmm import lowrank
-from sparkmm.engine import sweeping
-from sparkmm.request import SVD_METHODS
+from sparkmm.algorithms.request import SVD_METHODS
+from sparkmm.algorithms.svd import sample, sweeping
 from tests.support import assert_close, assert_svd, best_residual, dense, distance, rebuilt, scattered, skewed
 
 
@@ -119,7 +118,7 @@ def test_the_cut_off_depends_on_the_norm(rng):
 def test_a_sample_too_large_for_one_decomposition(monkeypatch, rng):
     x = skewed(rng, 300, 40)
     direct = sparkmm.svd(x, 3, method="linear", samples=200, rng=0)
-    monkeypatch.setattr(lowrank, "_MOST_DIRECT", 10)
+    monkeypatch.setattr(sample, "_MOST_DIRECT", 10)
     assert_close(sparkmm.svd(x, 3, method="linear", samples=200, rng=0).Vt, direct.Vt, 1e-6)
 
 

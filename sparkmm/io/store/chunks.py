@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from sparkmm.engine.packing import Packing
 from sparkmm.errors import DataError
 from sparkmm.io import arrays, files
 from sparkmm.io.arrays import ArrayFile
@@ -18,6 +17,7 @@ from sparkmm.io.files import File
 from sparkmm.io.store.manifest import Chunk
 from sparkmm.maths import blocks, census
 from sparkmm.maths.blocks import Block, Floats, Ints
+from sparkmm.maths.packing import Packing
 
 # One record for each row. ``start`` and ``stop`` bound its entries in a sparse chunk.
 ROW = np.dtype([("id", "<i8"), ("norm", "<f8"), ("residual", "<f8"), ("start", "<i8"), ("stop", "<i8")])
@@ -54,7 +54,7 @@ class Folder:
             pieces |= {"values": [b.data.data for b in held], "columns": [b.data.indices for b in held]}
         first, last, entries = int(records["id"][0]), int(records["id"][-1]), int(records["stop"][-1])
         path, sizes = f"{generation}/{first}-{uuid.uuid4().hex[:12]}", {}
-        with files.reporting(f"Cannot write in {self.root}, which every executor must be able to do"):
+        with files.reporting(f"Cannot write in {self.root}, which every task must be able to do"):
             for part, (dtype, shape) in self._parts(len(records), entries).items():
                 with self.system.open_output_stream(f"{self.root}/{path}.{part}.npy") as stream:
                     arrays.write(stream, dtype, shape, pieces[part])

@@ -6,10 +6,12 @@ import functools
 import warnings
 from collections.abc import Iterator
 
-from sparkmm import text
-from sparkmm.engine import folding, limits, terms
-from sparkmm.engine.ranged import Ranged
-from sparkmm.engine.source import Source, View, packing_of
+from sparkmm import limits, text
+from sparkmm.distributed import passes
+from sparkmm.distributed.labelled import Axis, Labelled
+from sparkmm.distributed.ranged import Ranged
+from sparkmm.distributed.source import Distribution, Source, View, learnt_of
+from sparkmm.engine import RowOrder
 from sparkmm.io import files, row_ids
 from sparkmm.io.options import Options
 from sparkmm.io.store import manifest, summary
@@ -18,8 +20,7 @@ from sparkmm.maths.blocks import Block
 from sparkmm.maths.census import Census
 from sparkmm.maths.coverage import Coverage, Present
 from sparkmm.maths.deflation import Deflation
-from sparkmm.matrices import Axis, Matrix
-from sparkmm.order import RowOrder
+from sparkmm.maths.packing import packing_of
 
 
 def _ids(records: Source) -> Coverage:
@@ -28,10 +29,10 @@ def _ids(records: Source) -> Coverage:
 
     if records.stored <= limits.DRIVER_TERMS:
         return of(records.read())
-    return folding.fold(records, of, lambda a, b: Coverage.union([a, b]), nbytes=2**24, what="reading the row ids")
+    return passes.fold(records, of, lambda a, b: Coverage.union([a, b]), nbytes=2**24, what="reading the row ids")
 
 
-def read(location: str, options: Options) -> Matrix:
+def read(location: str, options: Options) -> Labelled:
     options.allow("a store", "shape")
     system, root = files.resolve(location)
     found = manifest.load(system, root, location)
@@ -44,9 +45,9 @@ def read(location: str, options: Options) -> Matrix:
     entries = sum(chunk.entries for chunk in chunks) if found.sparse else rows * found.columns
     nbytes = entries * (packing.dtype.itemsize + found.sparse * packing.column_type.itemsize) + 12 * rows
     source = Ranged(ChunkReader(folder, chunks), found.rows, packing, nbytes=nbytes, pace=0.25)
-    source.learn(Census(rows, entries, found.squares, nbytes))
-    source.kept()["norms", False] = summary.thin(folder, chunks, found.rows, "norm", 1)
-    source.kept()["frobenius"] = known.frobenius
+    source.learn_census(Census(rows, entries, found.squares, nbytes))
+    source.learnt.norms[False] = summary.thin(folder, chunks, found.rows, "norm", 1)
+    source.learnt.frobenius = known.frobenius
     if rows < found.rows and not found.gaps_are_zeros and options.shape is None:
         if found.gaps_are_zeros is None:
             warnings.warn(
@@ -58,12 +59,16 @@ def read(location: str, options: Options) -> Matrix:
         records = summary.thin(folder, chunks, found.rows, "norm", 1)
         source.present = Present(found.rows, rows, functools.partial(_ids, records)), None
     rank = known.basis.shape[1]
-    for name, index in known.indexes.items():
-        exact = Deflation(known.basis, known.basis, known.image, known.image) if rank and name == "hybrid" else None
-        terms.preset(
-            source,
-            name,
-            terms.Terms(summary.thin(folder, chunks, found.rows, summary.FIELDS[name], 2), index, exact),
+    if known.indexes:  # they are absent if the Gram matrix overflows
+
+        def distribution(name: str, exact_part: Deflation | None) -> Distribution:
+            masses = summary.thin(folder, chunks, found.rows, summary.FIELDS[name], 2)
+            return Distribution(masses, known.indexes[name], exact_part)
+
+        of_gram = learnt_of(View(source), View(source))
+        of_gram.optimal = distribution("optimal", None)
+        of_gram.hybrid = distribution(
+            "hybrid", Deflation(known.basis, known.basis, known.image, known.image) if rank else None
         )
 
     # Two openings of one store share its order, whatever that order is.
@@ -81,4 +86,4 @@ def read(location: str, options: Options) -> Matrix:
         f"deflation rank {rank}",
         *row_ids.notes_on_gaps(source.present[0]),
     )
-    return Matrix(view, (axes[1], axes[0]) if found.transposed else axes, notes)
+    return Labelled(view, (axes[1], axes[0]) if found.transposed else axes, notes)

@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from sparkmm.engine.ranged import Ranged
-from sparkmm.engine.source import Source, packing_of
+from sparkmm.distributed.ranged import Ranged
+from sparkmm.distributed.source import Source
 from sparkmm.errors import DataError
 from sparkmm.io import files, labels
 from sparkmm.io.store.chunks import ChunkReader, Folder
 from sparkmm.io.store.manifest import Chunk
 from sparkmm.maths.blocks import Floats
+from sparkmm.maths.packing import packing_of
 from sparkmm.maths.weights import Heaviest, WeightIndex
 
 # The record field behind each distribution's weights.
@@ -72,8 +73,8 @@ class Summary:
             raise DataError(f"The store's summary {path} is damaged ({error}). Copy or prepare it again.") from None
 
 
-def thin(folder: Folder, chunks: list[Chunk], count: int, field: str, power: int) -> Source:
+def thin(folder: Folder, chunks: list[Chunk], count: int, field: str, power: int, resident: bool = False) -> Source:
     """A power of one field of every row's record."""
     rows = sum(chunk.rows for chunk in chunks)
     reader = ChunkReader(folder, chunks, lambda records: records[field] ** power)
-    return Ranged(reader, count, packing_of(1, False), nbytes=16 * rows, pace=1.0, stored=rows)
+    return Ranged(reader, count, packing_of(1, False), nbytes=16 * rows, pace=1.0, stored=rows, resident=resident)

@@ -11,9 +11,20 @@ from typing import Any
 import numpy as np
 from pyarrow import fs as arrow_fs
 
-from sparkmm import observations, operands, order, text
-from sparkmm.engine import fetch, folding, limits, normpass, parts, renumbering, shuffle, terms
-from sparkmm.engine.source import Source, View, packing_of
+from sparkmm import engine, limits, text
+from sparkmm.distributed import (
+    fetch,
+    norm_pass,
+    observations,
+    operands,
+    order,
+    passes,
+    renumbering,
+    shuffle,
+    terms,
+)
+from sparkmm.distributed.labelled import Axis, Labelled
+from sparkmm.distributed.source import Source, View
 from sparkmm.errors import DataError
 from sparkmm.io import files, labels
 from sparkmm.io.store import manifest, summary
@@ -22,7 +33,7 @@ from sparkmm.io.store.manifest import Chunk, Manifest
 from sparkmm.maths import blocks, deflation, kernels, norms
 from sparkmm.maths.blocks import Block, Floats
 from sparkmm.maths.census import Census
-from sparkmm.matrices import Axis, Matrix
+from sparkmm.maths.packing import packing_of
 
 # A task holds one chunk while writing it, and a query opens each chunk that it draws from.
 CHUNK_BYTES = 2**27
@@ -39,7 +50,7 @@ class _Written:
         return _Written(self.chunks + other.chunks, self.image + other.image, self.census + other.census)
 
 
-def write(A: Matrix, location: str, *, append: bool, overwrite: bool) -> None:
+def write(A: Labelled, location: str, *, append: bool, overwrite: bool) -> None:
     system, root = files.resolve(location)
     with files.reporting(f"Cannot write the store {location}"):
         existed = system.get_file_info(root).type != arrow_fs.FileType.NotFound
@@ -100,26 +111,26 @@ def _sweep(system: Any, root: str, new: Manifest, generation: str, old: Manifest
             system.delete_dir(f"{root}/{name}")
 
 
-def _in_columns_of(A: Matrix, stored: Any, width: int, location: str) -> Matrix:
+def _in_columns_of(A: Labelled, stored: Any, width: int, location: str) -> Labelled:
     """Rows to append, with their labelled columns moved to where the store has them."""
     own = A.column_labels
     if stored is None and own is not None and own.dtype != object:
         stored = np.arange(width)
-    elif own is None and stored is not None and stored.dtype != object and A._axes[1].counted:
+    elif own is None and stored is not None and stored.dtype != object and A.axes[1].counted:
         own = np.arange(A.shape[1])
     if own is None or stored is None:
-        if (own is None) != (stored is None) and A._axes[1].inferred:
+        if (own is None) != (stored is None) and A.axes[1].inferred:
             raise DataError(f"Of the store {location} and the rows to append, one has column labels and the other ids.")
         return A
     if np.array_equal(own, stored):
         return A
     places = operands.find_labels(own, stored)
-    if np.any(places < 0) or (len(own) < len(stored) and not A._axes[1].inferred):
+    if np.any(places < 0) or (len(own) < len(stored) and not A.axes[1].inferred):
         odd = own[places < 0] if np.any(places < 0) else stored[operands.find_labels(stored, own) < 0]
         raise DataError(
             f"The store {location} and the rows to append differ in the columns {text.listing(odd.tolist())}."
         )
-    return Matrix(renumbering.rows_moved(A._view.T, places, len(stored)).T, (A._axes[0], Axis(stored)))
+    return Labelled(renumbering.rows_moved(A.view.T, places, len(stored)).T, (A.axes[0], Axis(stored)))
 
 
 def _more_labels(stored: Any, new: Any, location: str) -> Any:
@@ -135,16 +146,16 @@ def _more_labels(stored: Any, new: Any, location: str) -> Any:
     )
 
 
-def _rows_to_store(A: Matrix, old: Manifest | None, location: str) -> tuple[Source, bool]:
+def _rows_to_store(A: Labelled, old: Manifest | None, location: str) -> tuple[Source, bool]:
     """The rows, and whether they are the matrix's columns."""
-    view = A._view
+    view = A.view
     if old is None:
         # An array in Fortran order is held by columns by accident. Queries sample the long dimension.
-        accident = view.transposed and view.source.direct and view.shape[0] > view.shape[1]
+        accident = view.transposed and view.source.random_access and view.shape[0] > view.shape[1]
         return (shuffle.by_rows(view), False) if accident else (view.source, view.transposed)
     if old.transposed:
         raise DataError(f"The store {location} holds its matrix by columns, so rows cannot be appended to it.")
-    if view.shape[1] != old.columns and not (A._axes[1].inferred and view.shape[1] < old.columns):
+    if view.shape[1] != old.columns and not (A.axes[1].inferred and view.shape[1] < old.columns):
         raise DataError(f"Cannot append {text.shape(view.shape)} to {location}, which has {old.columns:,} columns.")
     if A.dtype.itemsize > np.dtype(old.dtype).itemsize:
         raise DataError(f"The store {location} holds float32, and appending float64 would round it. Convert it first.")
@@ -152,12 +163,12 @@ def _rows_to_store(A: Matrix, old: Manifest | None, location: str) -> tuple[Sour
 
 
 def _write_generation(
-    A: Matrix, system: Any, root: str, generation: str, old: Manifest | None, location: str
+    A: Labelled, system: Any, root: str, generation: str, old: Manifest | None, location: str
 ) -> Manifest:
     known = None if old is None else summary.Summary.load(system, f"{root}/{old.summary}")
     A = A if old is None or known is None else _in_columns_of(A, known.labels[1], old.columns, location)
     source, transposed = _rows_to_store(A, old, location)
-    rows, columns = A._axes[::-1] if transposed else A._axes
+    rows, columns = A.axes[::-1] if transposed else A.axes
     names = (
         (rows.labels, columns.labels)
         if known is None
@@ -166,24 +177,24 @@ def _write_generation(
     folder = Folder(system, root, source.packing if old is None else packing_of(old.columns, old.sparse, old.dtype))
     home = f"{root}/{generation}"
     if (
-        not source.near
+        not source.is_resident
         and files.is_local(system)
-        and not parts.visible_to_executors(lambda: system.get_file_info(home).type != arrow_fs.FileType.NotFound)
+        and not engine.visible_to_tasks(lambda: system.get_file_info(home).type != arrow_fs.FileType.NotFound)
     ):
         raise DataError(f"The executors cannot see {location}. A store must be on storage that every machine shares.")
     if old is None or known is None:
         view = View(source)
-        basis = terms.pilot(view, view).left if normpass.can_deflate(view, view) else None
+        basis = terms.pilot(view, view).left if norm_pass.can_deflate(view, view) else None
         basis = np.zeros((0, 0)) if basis is None else basis
         total = _Written([], np.zeros(basis.shape), Census())
     else:
         basis, total = known.basis, _Written(old.chunks, known.image, Census(squares=old.squares))
-    if source.reader is None:  # chunks must not interleave, and only a reader's blocks are known not to
+    if not source.in_order:  # no chunk may have rows that lie between another's
         source = shuffle.regrouped(source, shuffle.tile_span(source.count, source.nbytes, CHUNK_BYTES / 2))
     offset = 0 if old is None else old.rows
     shared = folder, generation, basis, offset
     total = total.merge(
-        folding.fold(source, _write_part, _Written.merge, *shared, nbytes=basis.nbytes, what="writing the store")
+        passes.fold(source, _write_part, _Written.merge, *shared, nbytes=basis.nbytes, what="writing the store")
     )
 
     chunks, count = sorted(total.chunks, key=lambda chunk: chunk.first), offset + source.count
@@ -209,9 +220,9 @@ def _write_generation(
     )
 
 
-def _gaps_are_zeros(A: Matrix, written: int, old: Manifest | None, location: str) -> bool | None:
+def _gaps_are_zeros(A: Labelled, written: int, old: Manifest | None, location: str) -> bool | None:
     """What an absent row means in the store, once ``written`` of A's rows are in it. It means one thing throughout."""
-    rows, columns = A._view.present
+    rows, columns = A.view.present
     is_kept = rows is not None and rows.count == written
     for lost in (columns, None if is_kept else rows):
         observations.warn_of_filled_gaps(lost, "the store", "Read the input with relabel=True")
@@ -258,11 +269,10 @@ def _write_part(part: Iterator[Block], folder: Folder, generation: str, basis: F
 
 def _summarise(folder: Folder, chunks: list[Chunk], count: int, basis: Floats, image: Floats) -> summary.Summary:
     def thin(field: str, power: int) -> Source:
-        source = summary.thin(folder, chunks, count, field, power)
-        source.near = source.stored <= limits.DRIVER_TERMS
-        return source
+        resident = sum(chunk.rows for chunk in chunks) <= limits.DRIVER_TERMS
+        return summary.thin(folder, chunks, count, field, power, resident)
 
-    frobenius = normpass.frobenius(thin("norm", 1))
+    frobenius = norm_pass.frobenius(thin("norm", 1))
     overflows = not frobenius < 1e154
     indexes = {} if overflows else {name: terms.indexed(thin(field, 2)).index for name, field in summary.FIELDS.items()}
     return summary.Summary(frobenius, basis, image, indexes)

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkmm import text
-from sparkmm.engine.parts import Input
+from sparkmm.engine import Input
 from sparkmm.errors import DataError
 from sparkmm.io.files import File
 from sparkmm.io.options import Options

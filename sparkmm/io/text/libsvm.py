@@ -10,9 +10,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkmm import text
-from sparkmm.engine import assembling, parts
-from sparkmm.engine.assembling import Entries
-from sparkmm.engine.source import View, packing_of
+from sparkmm.distributed import assembling, decoding
+from sparkmm.distributed.assembling import Entries
+from sparkmm.distributed.labelled import Axis, Labelled
+from sparkmm.distributed.source import View
 from sparkmm.errors import DataError
 from sparkmm.io.files import File
 from sparkmm.io.options import Options
@@ -21,7 +22,7 @@ from sparkmm.io.text.dialects import Dialect
 from sparkmm.io.text.lines import Lines, Part
 from sparkmm.maths import blocks
 from sparkmm.maths.blocks import Block
-from sparkmm.matrices import Axis, Matrix
+from sparkmm.maths.packing import packing_of
 
 _LABEL = r"[+\-.0-9][+\-.,0-9eE]*"
 LINE = re.compile(rf"\s*({_LABEL}\s+)?(qid:\S+\s+)?[0-9]+:[^\s:,;]+(\s+[0-9]+:|\s*(#|$))")
@@ -55,7 +56,7 @@ def _entries(part: Part) -> Iterator[Entries]:
         position += len(found)
 
 
-def read(found: list[File], origin: str, options: Options) -> Matrix:
+def read(found: list[File], origin: str, options: Options) -> Labelled:
     options.allow("a LIBSVM file", "shape", "encoding", "base")
     sources = [lines.open_text(file, options.encoding) for file in found]
     pieces, count = lines.numbered(lines.split(sources), lines.records)
@@ -76,8 +77,13 @@ def read(found: list[File], origin: str, options: Options) -> Matrix:
     def decode(entries: Entries) -> list[Block]:  # a line is a whole row, so nothing needs a shuffle
         return [blocks.from_entries(entries.rows, entries.columns - base, entries.values, width)]
 
-    source = parts.decoded(
-        stream, decode, count=count, packing=packing_of(width, True), nbytes=12 * seen.entries + 16 * count
+    source = decoding.decoded(
+        stream,
+        decode,
+        count=count,
+        packing=packing_of(width, True),
+        nbytes=12 * seen.entries + 16 * count,
+        rising=True,
     )
     why = (
         "as told"
@@ -87,6 +93,6 @@ def read(found: list[File], origin: str, options: Options) -> Matrix:
         else "since index 0 never appears"
     )
     axis = Axis(inferred=options.shape is None, base=None if options.base is not None and base else base)
-    return Matrix(
+    return Labelled(
         View(source), (Axis(), axis), ("LIBSVM", *sources[0].notes(), f"{base}-based, {why}", "labels not used")
     )

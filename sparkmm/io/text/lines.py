@@ -14,9 +14,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sparkmm import text
-from sparkmm.engine import folding, limits
-from sparkmm.engine.parts import Input
+from sparkmm import limits, text
+from sparkmm.distributed import passes
+from sparkmm.engine import Input
 from sparkmm.errors import DataError, TooLargeError, UsageError
 from sparkmm.io import compression, files
 from sparkmm.io.files import File
@@ -315,18 +315,22 @@ def stream(parts: Sequence[Part], open_part: Callable[[Part], Iterable[Any]]) ->
     sizes = [
         compression.expanded_size(p.file, p.source.compression) if p.stop is None else p.stop - p.start for p in parts
     ]
-    return files.stream(parts, sizes, open_part, pace=_PACE, near=sum(sizes) <= limits.NEAR_BYTES)
+    return files.stream(parts, sizes, open_part, pace=_PACE, resident=sum(sizes) <= limits.RESIDENT_BYTES)
 
 
 def numbered(parts: Sequence[Part], records: Callable[[Part], Iterable[Lines]]) -> tuple[list[Part], int]:
     """The parts with ``first`` set, and the number of records in all. One pass that parses nothing."""
 
-    def count(part: Part) -> list[tuple[int, int]]:
-        return [(part.first, sum(map(len, records(part))))]
+    def count(part: Part) -> Iterator[tuple[int, int]]:
+        """A count for each chunk, so that the task can be stopped in the middle of a long file."""
+        return ((part.first, len(found)) for found in records(part))
 
     marked = [dataclasses.replace(part, first=i) for i, part in enumerate(parts)]
-    found: list[tuple[int, int]] = folding.fold(
+    found: list[tuple[int, int]] = passes.fold(
         stream(marked, count), list, list.__add__, nbytes=16 * len(parts), what="counting lines"
     )
-    firsts = np.cumsum([0, *(total for _, total in sorted(found))]).tolist()
+    totals = [0] * len(parts)
+    for number, total in found:
+        totals[number] += total
+    firsts = np.cumsum([0, *totals]).tolist()
     return [dataclasses.replace(part, first=first) for part, first in zip(parts, firsts, strict=False)], firsts[-1]

@@ -11,9 +11,10 @@ import numpy as np
 import pyarrow as pa
 
 from sparkmm import text
-from sparkmm.engine import assembling
-from sparkmm.engine.assembling import Entries
-from sparkmm.engine.source import View
+from sparkmm.distributed import assembling
+from sparkmm.distributed.assembling import Entries
+from sparkmm.distributed.labelled import Labelled
+from sparkmm.distributed.source import View
 from sparkmm.errors import DataError
 from sparkmm.io import columns
 from sparkmm.io.files import File
@@ -22,7 +23,6 @@ from sparkmm.io.text import cells, lines
 from sparkmm.io.text.dialects import Dialect
 from sparkmm.io.text.lines import Part, TextFile
 from sparkmm.maths.blocks import Ints
-from sparkmm.matrices import Matrix
 
 BANNER = re.compile(r"\s*%+\s*MatrixMarket\b", re.IGNORECASE)
 _WORDS = {
@@ -108,7 +108,7 @@ def _entries(part: Part, header: Header) -> Iterator[Entries]:
         yield entries if header.symmetry == "general" else entries.mirrored(-1 if "skew" in header.symmetry else 1)
 
 
-def read(found: list[File], origin: str, options: Options) -> Matrix:
+def read(found: list[File], origin: str, options: Options) -> Labelled:
     options.allow("a Matrix Market file", "shape", "encoding")
     if len(found) > 1:
         raise DataError(f"{origin} names {len(found)} files, and a Matrix Market file is a whole matrix. Name one.")
@@ -128,4 +128,4 @@ def read(found: list[File], origin: str, options: Options) -> Matrix:
         stream, assembling.as_they_are, shape=header.shape, entries=stored, dense=header.is_array
     )
     kind = f"Matrix Market {'array' if header.is_array else 'coordinate'}, {header.field}, {header.symmetry}"
-    return Matrix(View(built), notes=(kind, *source.notes()))
+    return Labelled(View(built), notes=(kind, *source.notes()))

@@ -11,9 +11,10 @@ import numpy as np
 from pyspark import TaskContext
 
 import sparkmm
-from sparkmm.engine import cache
-from sparkmm.engine.source import View
-from sparkmm.engine.transformed import Transformed
+from sparkmm.distributed.labelled import Labelled
+from sparkmm.distributed.source import View
+from sparkmm.distributed.transformed import Transformed
+from sparkmm.engine.rdd import cache
 
 FOLDER = Path("data/faults").resolve()
 sc = sparkmm.session().sparkContext
@@ -51,7 +52,7 @@ def play(block):
 
 def faulty():
     base = sparkmm.read("data/x.npy")._view.source
-    return sparkmm.Matrix(View(Transformed(base, play, base.packing, nbytes=base.nbytes)))
+    return sparkmm.Matrix(Labelled(View(Transformed(base, play, base.packing, nbytes=base.nbytes))))
 
 
 def products(fault, X):
@@ -67,7 +68,7 @@ def products(fault, X):
 def holders(X):
     """For each partition that is cached, the executors that have it. Spark's counts per executor drift, even to -1."""
     sc._jsc.sc().listenerBus().waitUntilEmpty()
-    parts = sc._jsc.sc().statusStore().rdd(X._view.source.cache._java.id()).partitions().get()
+    parts = sc._jsc.sc().statusStore().rdd(X._view.source.cache.held._java.id()).partitions().get()
     return [parts.apply(i).executors().mkString(" ").split() for i in range(parts.size())]
 
 

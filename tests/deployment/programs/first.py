@@ -3,7 +3,8 @@
 import operator
 
 import sparkmm
-from sparkmm.engine import folding, jvm, startup
+from sparkmm.distributed import passes
+from sparkmm.engine.rdd import jvm, startup
 
 joined, wait = [], startup.await_executors
 
@@ -20,5 +21,5 @@ def one(blocks):
 
 startup.await_executors = recording
 source = sparkmm.read("data/x.npy")._view.source
-tasks = folding.fold(source, one, operator.add, nbytes=100, what="counting tasks")
+tasks = passes.fold(source, one, operator.add, nbytes=100, what="counting tasks")
 print(f"{tasks} tasks for {joined[0]} executors")

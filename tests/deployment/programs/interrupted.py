@@ -9,8 +9,9 @@ import numpy as np
 from pyspark import TaskContext
 
 import sparkmm
-from sparkmm.engine.source import View
-from sparkmm.engine.transformed import Transformed
+from sparkmm.distributed.labelled import Labelled
+from sparkmm.distributed.source import View
+from sparkmm.distributed.transformed import Transformed
 
 FOLDER = Path("data/interrupted").resolve()
 
@@ -30,6 +31,6 @@ names = ["out.parquet", "out.npy", "out.store"]
 for name in names:
     write(sparkmm.matrix(np.load("data/x.npy")[:100]), name)
 base = sparkmm.read("data/x.npy")._view.source
-X = sparkmm.Matrix(View(Transformed(base, stall, base.packing, nbytes=base.nbytes)))
+X = sparkmm.Matrix(Labelled(View(Transformed(base, stall, base.packing, nbytes=base.nbytes))))
 with ThreadPoolExecutor(3) as pool:
     list(pool.map(write, [X] * 3, names))

@@ -1,0 +1,165 @@
+"""The exact product ``aᵀb`` of two views whose rows are the terms. A sampled product is this, on the sample."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+from sparkmm import engine, limits
+from sparkmm.distributed import gaps, memory, passes, shuffle
+from sparkmm.distributed.memory import MemorySource
+from sparkmm.distributed.pairing import Pair, Pairs
+from sparkmm.distributed.source import Source, View, resources_for
+from sparkmm.maths import blocks, kernels
+from sparkmm.maths.blocks import Block
+from sparkmm.maths.packing import packing_of
+
+_PANEL_BYTES = 2**25, 2**28
+
+
+def is_sparse(a: View, b: View) -> bool:
+    return a.source.is_sparse and b.source.is_sparse
+
+
+def term_count(a: View, b: View) -> int:
+    """How many terms the product has: the inner dimension, less the gaps between a grid's ids."""
+    counts = [view.present[0].count for view in (a, b) if view.present[0] is not None]
+    return min(counts, default=max(a.shape[0], b.shape[0]))
+
+
+def entries(view: View) -> float:
+    source = view.source
+    return passes.census(source).entries if source.is_sparse else float(source.stored) * source.width
+
+
+def work(a: View, b: View) -> float:
+    """The multiply-adds in the product: at most this many if both are held by terms, and otherwise about."""
+    if not is_sparse(a, b):
+        return min(entries(a) * b.shape[1], entries(b) * a.shape[1])
+    if a.transposed or b.transposed:
+        return entries(a) * entries(b) / max(1, min(max(a.shape[0], b.shape[0]), entries(a), entries(b)))
+    return math.sqrt(passes.census(a.source).squares * passes.census(b.source).squares)
+
+
+def sums_densely(a: View, b: View) -> bool:
+    cells = float(a.shape[1]) * b.shape[1]
+    return not is_sparse(a, b) or cells <= min(4 * work(a, b), 2**24)
+
+
+def result_bytes(a: View, b: View) -> float:
+    cells = float(a.shape[1]) * b.shape[1]
+    if sums_densely(a, b):
+        return 8 * cells
+    return 16 * min(cells, entries(a) * entries(b) if a.transposed or b.transposed else work(a, b))
+
+
+def summable(a: View, b: View, copies: int = 1) -> bool:
+    """Whether the product is summed over the terms into one piece, rather than left in blocks."""
+    if a.transposed or b.transposed:
+        return False
+    room = resources_for(a.source, b.source)
+    return copies * result_bytes(a, b) <= (room.summary_bytes if sums_densely(a, b) else room.sparse_sum_bytes)
+
+
+def route(a: View, b: View) -> str:
+    """How `product` will bring the terms together."""
+    if summable(a, b):
+        return "sum"
+    left_fits, right_fits = (view.source.nbytes <= limits.BROADCAST_BYTES for view in (a, b))
+    if right_fits and (a.transposed or not (b.transposed and left_fits)):
+        return "broadcast right"
+    if left_fits:
+        return "broadcast left"
+    fits_a_sum = 8.0 * a.shape[1] * b.shape[1] <= resources_for(a.source, b.source).summary_bytes
+    if a.transposed != b.transposed and fits_a_sum:
+        return "transpose and sum"
+    return "panels"
+
+
+def product(a: View, b: View) -> View:
+    """On the driver if it is `summable`. Otherwise lazy: its blocks are computed where they are used."""
+    a, b = shuffle.by_terms(a, b), shuffle.by_terms(b, a)
+    if not summable(a, b):  # an operand may have to be transposed, and its terms would then fill dense rows
+        a, b = gaps.without_absent_terms(a, b)
+    chosen = route(a, b)
+    if chosen == "broadcast right":
+        return View(_times_broadcast(a, b))
+    if chosen == "broadcast left":
+        return View(_times_broadcast(b, a), transposed=True)
+    if chosen == "panels":
+        return View(_in_panels(a, b))
+    a, b = View(shuffle.by_rows(a)), View(shuffle.by_rows(b))
+    start = ((a.shape[1], b.shape[1]), a == b, not sums_densely(a, b))
+
+    def add_up(pairs: Iterator[Pair]) -> kernels.Sum:
+        total = kernels.Sum(*start)
+        for left, right in pairs:
+            total.add(left.data, right.data)
+        return total
+
+    pairs = Pairs(a.source, b.source)
+    total = passes.fold(pairs, add_up, kernels.Sum.merge, nbytes=result_bytes(a, b), what="summing terms")
+    return as_result(total.result(), a, b)
+
+
+def as_result(block: Block, a: View, b: View) -> View:
+    if is_sparse(a, b) and not block.is_sparse:
+        block = Block(block.index, blocks.as_sparse(block.data))
+    return View(memory.resident(block, a.shape[1]))
+
+
+def _times_broadcast(a: View, b: View) -> Source:
+    """Each block of the left operand's rows times the whole right operand."""
+    held = passes.made_resident(b.source)
+    right = kernels.RightFactor((held.flipped() if b.transposed else held).block)
+    nbytes = 8.0 * a.shape[1] * b.shape[1]
+    if is_sparse(a, b):
+        nbytes = min(result_bytes(a, b), 16 * entries(a) * float(kernels.row_counts(right.data).max(initial=0)))
+    elif a.transposed:
+        nbytes = 8.0 * a.source.stored * (b.shape[1] + 1)
+    if not a.transposed and a.source.nbytes <= limits.BROADCAST_BYTES / 4:
+        a = View(held if a.source is b.source else passes.made_resident(a.source))
+    rows = shuffle.by_rows(a.T)
+    if isinstance(rows, MemorySource) and nbytes > 16 * limits.RESIDENT_BYTES:
+        rows = MemorySource(rows.block, rows.count, resident=False)
+    packing = packing_of(b.shape[1], is_sparse(a, b))
+    return passes.mapped(rows, lambda block, right: right.multiply(block), right, packing=packing, nbytes=nbytes)
+
+
+def _in_panels(a: View, b: View) -> Source:
+    """Neither operand fits in one task: every panel of rows meets every panel of columns."""
+    sides = [shuffle.by_rows(a.T), shuffle.by_rows(b.T)]
+    spans = [
+        shuffle.tile_span(side.count, side.nbytes, min(max(side.nbytes / 16, _PANEL_BYTES[0]), _PANEL_BYTES[1]))
+        for side in sides
+    ]
+    down, across = (-(-side.count // span) for side, span in zip(sides, spans, strict=True))
+    width, sparse_result = b.shape[1], is_sparse(a, b)
+
+    def send_rows(block: Block) -> Iterator[tuple[int, tuple[int, Block]]]:
+        return ((i * across + j, (0, rows)) for i, rows in shuffle.tiles(block, spans[0]) for j in range(across))
+
+    def send_columns(block: Block) -> Iterator[tuple[int, tuple[int, Block]]]:
+        return ((i * across + j, (1, rows)) for j, rows in shuffle.tiles(block, spans[1]) for i in range(down))
+
+    def multiply(meeting: list[tuple[int, Block]]) -> Iterator[shuffle.Piece]:
+        lefts, rights = ([rows for side, rows in meeting if side == which] for which in (0, 1))
+        if not rights:
+            return
+        columns = blocks.joined(rights)
+        right = kernels.RightFactor(blocks.transposed(blocks.whole(columns.data), len(columns)))
+        for piece in (piece for left in lefts for piece in right.multiply(left)):
+            if sparse_result:
+                data = piece.data.sorted_indices()
+                data = blocks.csr(data.data, columns.index[data.indices], data.indptr, width)
+                yield Block(piece.index, data), None
+            else:
+                yield piece, columns.index
+
+    def pieces() -> engine.Stream:
+        sent = [sides[0].stream().flat_map(send_rows), sides[1].stream().flat_map(send_columns)]
+        return engine.grouped(sent, multiply, sides[0].nbytes * across + sides[1].nbytes * down)
+
+    nbytes = result_bytes(a, b)
+    span = shuffle.tile_span(a.shape[1], min(nbytes, 16 * work(a, b)) if sparse_result else nbytes)
+    return shuffle.assembled(pieces, a.shape[1], packing_of(width, sparse_result), nbytes, span)

@@ -1,0 +1,84 @@
+"""One SVD or PCA from start to end: turn the matrix tall, run the method, and count what it took."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from sparkmm import limits, text
+from sparkmm.algorithms.request import ASKED_FOR, RankRequest
+from sparkmm.algorithms.svd import auto, constant, gram, linear, randomized
+from sparkmm.algorithms.svd.problem import Found, Tall
+from sparkmm.distributed import centring, gaps, reads, shuffle
+from sparkmm.distributed.source import Presence, View, engine_used, remember
+from sparkmm.errors import DataError, UsageError
+from sparkmm.maths import iteration, subspace
+
+_NAMED = {
+    "exact": gram.decompose,
+    "randomized": randomized.decompose,
+    "linear": linear.decompose,
+    "constant": constant.decompose,
+}
+
+
+@dataclass(frozen=True)
+class Decomposed:
+    """``tall`` has only the rows and columns that are ``present``. It is the matrix's transpose if ``flipped``."""
+
+    present: Presence
+    tall: Tall
+    flipped: bool
+    found: Found
+    request: RankRequest
+    passes: int
+    engine: str
+
+
+def svd(whole: View, k: int, asked: RankRequest, opening_passes: int) -> Decomposed:
+    # Past the number of rows that a grid has, the vectors need the gaps between its ids to be orthonormal in.
+    needs_gaps = k > min(gaps.observed(whole).shape) and not any(ids and ids.is_thin for ids in whole.present)
+    present = (None, None) if needs_gaps else whole.present
+    view = gaps.closed(whole, *present)
+    _require_rank(view.shape, k)
+    rows, columns = view.shape
+    flipped = columns > rows
+    if asked.method not in ("linear", "constant") and max(rows, columns) <= 2 * min(rows, columns):
+        flipped = view.transposed  # nearly square, so not worth a shuffle
+    view = view.T if flipped else view
+    tall = Tall(shuffle.by_terms(view, view))
+    with reads.counting() as seen:
+        found = _run(tall, k, asked)
+    passes = opening_passes + view.source.times_read(seen)
+    return Decomposed(present, tall, flipped, found, asked, passes, engine_used(seen, view.source))
+
+
+def pca(whole: View, k: int, asked: RankRequest, opening_passes: int) -> Decomposed:
+    view = gaps.observed(whole)
+    _require_rank(view.shape, k)
+    if view.shape[0] < 2:
+        raise DataError("PCA needs at least 2 rows, and the matrix has 1.")
+    with reads.counting() as seen:
+        source = shuffle.by_rows(view)
+        centred = remember(source.learnt.centred, ("pca", 0), lambda: centring.centred(source))
+        tall = Tall(View(centred.rows), centred)
+        found = _run(tall, k, asked)
+    passes = opening_passes + view.source.times_read(seen)
+    return Decomposed(whole.present, tall, False, found, asked, passes, engine_used(seen, view.source))
+
+
+def _require_rank(shape: tuple[int, int], k: int) -> None:
+    if k > min(shape):
+        raise UsageError(f"k is {k:,}, but a {text.shape(shape)} matrix has only {min(shape):,} singular values.")
+
+
+def _run(tall: Tall, k: int, asked: RankRequest) -> Found:
+    limits.require_room(
+        8.0 * iteration.WORK_BLOCKS * tall.view.shape[1] * sum(subspace.sizes(k)),
+        f"{text.count(k, 'singular vector')} and their work space",
+        "Ask for fewer, or read the matrix with relabel=True if most of its indices are unused.",
+    )
+    if asked.method != "auto":
+        return _NAMED[asked.method](tall, k, asked, ASKED_FOR)
+    if asked.samples is not None:
+        return randomized.decompose(tall, k, asked, "samples were given, and this method starts from a sample")
+    return auto.decompose(tall, k, asked)

@@ -1,0 +1,240 @@
+"""The matrix that users hold, and how a call's argument becomes one."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from sparkmm import checks, engine, text
+from sparkmm.algorithms import exact, top_k
+from sparkmm.api import display
+from sparkmm.distributed import collecting, first_read, gaps, observations, operands
+from sparkmm.distributed.labelled import Axis, Labelled
+from sparkmm.distributed.source import View
+from sparkmm.errors import DataError, UsageError
+from sparkmm.io import memory
+from sparkmm.io.options import Options
+
+if TYPE_CHECKING:
+    import pandas
+    from scipy.sparse import csr_array
+
+    from sparkmm.engine import DataFrame
+
+
+class MatrixLike:
+    """What a `Matrix` and a `Product` can both do."""
+
+    _labelled: Labelled
+    ndim = 2
+    __array_priority__ = 100.0  # so that ``array @ self`` comes here, and does not collect the matrix
+
+    @property
+    def _view(self) -> View:
+        return self._labelled.view
+
+    @property
+    def _axes(self) -> tuple[Axis, Axis]:
+        return self._labelled.axes
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._view.shape
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The type the values are stored in. Arithmetic is always in float64."""
+        return self._view.source.packing.dtype
+
+    @property
+    def is_sparse(self) -> bool:
+        return self._view.source.is_sparse
+
+    @property
+    def T(self) -> Matrix:
+        """The transpose. Nothing moves, and the two share one cache and one set of norms."""
+        return Matrix(self._labelled.T)
+
+    @property
+    def row_labels(self) -> NDArray[Any] | None:
+        """The rows' names, or None where they are just positions."""
+        return self._axes[0].labels
+
+    @property
+    def column_labels(self) -> NDArray[Any] | None:
+        return self._axes[1].labels
+
+    def to_numpy(self) -> NDArray[Any]:
+        """A new dense array. One too large for the driver is refused before it is allocated."""
+        return collecting.to_dense(self._view)
+
+    def to_scipy(self) -> csr_array:
+        return collecting.to_sparse(self._view)
+
+    def to_pandas(self) -> pandas.DataFrame:
+        """A dense table, with the labels as its index and columns."""
+        import pandas
+
+        shown = observations.as_table(self._labelled)
+        return pandas.DataFrame(collecting.to_dense(shown.view), shown.row_labels, shown.column_labels, copy=False)
+
+    def to_dataframe(self) -> DataFrame:
+        """A lazy Spark DataFrame: ``(index, values)`` if dense, ``(row, column, value)`` if sparse."""
+        from sparkmm.io import exports
+
+        return exports.to_dataframe(observations.for_export(self._labelled))
+
+    def to_mllib(self) -> Any:
+        """An MLlib IndexedRowMatrix if dense, or CoordinateMatrix if sparse. Labels are left behind."""
+        from sparkmm.io import exports
+
+        A = observations.for_export(self._labelled)
+        return engine.spark().to_mllib(exports.to_dataframe(A, labelled=False), A.shape, A.is_sparse)
+
+    def top_k(self, k: int, *, diagonal: bool = True) -> DataFrame:
+        """Each row's ``k`` largest entries, as a lazy Spark DataFrame of ``(row, column, value, rank)``.
+
+        A distributed matrix is never formed whole: each block is computed, cut down and dropped.
+        Ties go to the earlier column, and neither a sparse matrix's zeros nor the gaps between ids are candidates.
+
+        Parameters
+        ----------
+        diagonal : bool
+            False passes over the entry whose column has the row's own index or label.
+        """
+        from sparkmm.io import exports
+
+        return exports.to_dataframe(self._largest(k, diagonal)._labelled, ranked=True)
+
+    def _largest(self, k: int, diagonal: bool) -> Matrix:
+        return Matrix(top_k.largest(self._labelled, checks.whole_number("k", k), diagonal))
+
+    def write(self, path: str | os.PathLike[str], *, format: str | None = None, overwrite: bool = False) -> None:
+        """Write the matrix, whole or not at all. The format follows the path's ending unless given."""
+        from sparkmm.io import writing
+
+        shown = observations.for_format(self._labelled, writing.format_of(os.fspath(path), format)[0])
+        writing.write(shown, os.fspath(path), format, overwrite)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+        if copy is False:
+            raise ValueError("A distributed matrix cannot be viewed as an array without a copy.")
+        return np.asarray(self.to_numpy(), dtype)
+
+    def _require_defined(self) -> None:
+        if self._view.source.undefined is not None:
+            raise DataError(self._view.source.undefined)
+
+    def _times(self, right: View, transposed: bool) -> View:
+        return exact.product(self._view if transposed else self._view.T, right)
+
+    def _apply(self, other: Any, transposed: bool) -> Any:
+        """``self @ other``, or ``other @ self`` computed as the transpose of ``self.T @ other.T``."""
+        self._require_defined()
+        is_array = isinstance(other, np.ndarray | list | tuple)
+        right = labelled(other)
+        is_vector = (np.ndim(other) if is_array else getattr(other, "ndim", 2)) == 1
+        left = self._labelled.T if transposed else self._labelled
+        both = operands.match(left, right.T if transposed and not is_vector else right)
+        unchanged = both.a == left.view.T
+        value = self._times(both.b, transposed) if unchanged else exact.product(both.a, both.b)
+        result = Matrix(Labelled(gaps.opened(value, *both.present), both.axes))
+        if is_vector and is_array:
+            return result.to_numpy()[:, 0]
+        result = result.T if transposed else result
+        return result.to_numpy() if is_array else result
+
+    def __matmul__(self, other: Any) -> Any:
+        """The exact product: an array if ``other`` is a NumPy vector or matrix, else a `Matrix`."""
+        return self._apply(other, transposed=False)
+
+    def __rmatmul__(self, other: Any) -> Any:
+        return self._apply(other, transposed=True)
+
+
+class Matrix(MatrixLike):
+    """A matrix as indexed blocks of its rows or columns. `matrix`, `read` and `prepare` make one."""
+
+    def __init__(self, labelled: Labelled) -> None:
+        self._labelled = labelled
+
+    @property
+    def _notes(self) -> tuple[str, ...]:
+        return self._labelled.notes
+
+    def cache(self) -> Matrix:
+        """Load the blocks into memory now, and return this matrix.
+
+        On Spark the executors hold them, and spill to disk. Without Spark this process holds them, or starts Spark if
+        they would pass SPARKMM_DRIVER_BYTES.
+        """
+        gaps.to_cache(self._view.source).persist()
+        return self
+
+    def unpersist(self) -> Matrix:
+        """Free the cache. Dropping the last reference to the matrix does so too."""
+        gaps.to_cache(self._view.source).unpersist()
+        return self
+
+    def __reduce__(self) -> Any:
+        raise TypeError("A Matrix cannot be pickled or used inside a Spark task. Use to_numpy() or write().")
+
+    def _repr_html_(self) -> str:
+        return display.matrix(type(self).__name__, self._labelled)
+
+    def __repr__(self) -> str:
+        kind = "sparse" if self.is_sparse else "dense"
+        cached = ", cached" if gaps.to_cache(self._view.source).cache is not None else ""
+        return f"<Matrix {text.shape(self.shape)}: {kind} {self.dtype}{cached}>"
+
+
+def labelled(x: Any, options: Options | None = None) -> Labelled:
+    """The data behind anything that `sparkmm.matrix` accepts."""
+    options = options or Options()
+    if isinstance(x, MatrixLike):
+        options.allow("a Matrix")
+        x._require_defined()
+        return x._labelled
+    if sparse.issparse(x):
+        return memory.from_sparse(x, options)
+    if isinstance(x, np.ndarray | list | tuple):
+        return memory.from_dense(x, options)
+    if isinstance(x, str | os.PathLike):
+        raise UsageError(f"{os.fspath(x)!r} looks like a path. Open it with sparkmm.read.")
+    from sparkmm.io import objects
+
+    return objects.read(x, options)
+
+
+def is_rdd(x: Any) -> bool:
+    return "pyspark" in sys.modules and isinstance(x, sys.modules["pyspark"].RDD)
+
+
+def opened(x: Any, work: Callable[[], first_read.Work | None] | None = None) -> tuple[Labelled, int]:
+    """`labelled`, and the passes that it took. The read that finds an RDD's shape also does the ``work``."""
+    with engine.recording() as usage:
+        if work is not None and is_rdd(x):
+            from sparkmm.io import rdds
+
+            return rdds.read(x, Options(), work()), usage.trips
+        return labelled(x), usage.trips
+
+
+def both_opened(A: Any, B: Any) -> tuple[Labelled, Labelled, int]:
+    """Two operands, and the most passes that opening either took.
+
+    One object given twice becomes one matrix, whose norms and rows are then found once.
+    """
+    right, right_passes = opened(B)
+    if A is B:
+        return right, right, right_passes
+    if isinstance(A, np.ndarray) and isinstance(B, np.ndarray) and A.T.__array_interface__ == B.__array_interface__:
+        return right.T, right, right_passes
+    left, left_passes = opened(A)
+    return left, right, max(left_passes, right_passes)

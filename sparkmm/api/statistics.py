@@ -1,0 +1,104 @@
+"""The public covariance, correlation and cosine similarity."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from sparkmm.algorithms import request
+from sparkmm.algorithms.request import Probabilities, Repetitions, Request
+from sparkmm.algorithms.statistics import Statistic
+from sparkmm.api.product_result import Product
+from sparkmm.api.sketch import unsketched
+from sparkmm.maths.streams import Rng
+
+
+def covariance(
+    A: Any,
+    *,
+    ddof: int = 1,
+    rtol: float | None = None,
+    eps: float | None = None,
+    samples: int | None = None,
+    delta: float = 0.01,
+    method: str = "auto",
+    probabilities: Probabilities = "optimal",
+    repetitions: Repetitions = 1,
+    rng: Rng = None,
+) -> Product:
+    """The covariance of A's columns, as ``numpy.cov(A, rowvar=False, ddof=ddof)``.
+
+    The options are those of `multiply`, and the accuracy is that of the matrix returned. The means and the
+    variances on the diagonal are always exact, from one more pass that the `Matrix` keeps. A grid's
+    observations are the rows that it has, whatever their ids. In a matrix of entries, or under a declared shape,
+    a missing row counts as zeros. A sparse matrix is never stored as a dense one, though the result is dense.
+
+    Examples
+    --------
+    >>> import sparkmm
+    >>> sparkmm.covariance([[1, 5], [2, 3], [3, 1]]).to_numpy().round(12)
+    array([[ 1., -2.],
+           [-2.,  4.]])
+    """
+    asked = request.of_call(locals())
+    return Product(statistic("covariance", A, asked, ddof).run())
+
+
+def correlation(
+    A: Any,
+    *,
+    rtol: float | None = None,
+    eps: float | None = None,
+    samples: int | None = None,
+    delta: float = 0.01,
+    method: str = "auto",
+    probabilities: Probabilities = "optimal",
+    repetitions: Repetitions = 1,
+    rng: Rng = None,
+) -> Product:
+    """Pearson's correlation of A's columns, as ``numpy.corrcoef(A, rowvar=False)``. See `covariance`.
+
+    As in NumPy, a constant column gives a row and a column of NaN, which the error bars leave out.
+
+    Examples
+    --------
+    >>> import sparkmm
+    >>> sparkmm.correlation([[1, 5, 7], [2, 3, 7], [3, 1, 7]]).to_numpy().round(12)
+    array([[ 1., -1., nan],
+           [-1.,  1., nan],
+           [nan, nan, nan]])
+    """
+    asked = request.of_call(locals())
+    return Product(statistic("correlation", A, asked).run())
+
+
+def cosine_similarity(
+    A: Any,
+    *,
+    rtol: float | None = None,
+    eps: float | None = None,
+    samples: int | None = None,
+    delta: float = 0.01,
+    method: str = "auto",
+    probabilities: Probabilities = "optimal",
+    repetitions: Repetitions = 1,
+    rng: Rng = None,
+) -> Product:
+    """The cosines between A's columns; for its rows, pass ``A.T``. A column of zeros gives zeros.
+
+    The options are those of `multiply`, and the accuracy is that of the matrix returned. The columns' norms
+    are exact, from one more pass that the `Matrix` keeps. A sparse matrix gives a sparse result.
+
+    Examples
+    --------
+    >>> import sparkmm
+    >>> sparkmm.cosine_similarity([[3, 1], [4, 0]]).to_numpy().round(12)
+    array([[1. , 0.6],
+           [0.6, 1. ]])
+    """
+    asked = request.of_call(locals())
+    return Product(statistic("cosine", A, asked).run())
+
+
+def statistic(name: str, A: Any, asked: Request, ddof: int = 1) -> Statistic:
+    rows, opening_passes = unsketched(A, name)
+    return Statistic(name, rows, asked, ddof, opening_passes)

@@ -1,0 +1,111 @@
+"""The public SVD, PCA and norms."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from sparkmm.algorithms import request
+from sparkmm.algorithms.spectral_norm import spectral_norm
+from sparkmm.algorithms.svd import decomposing
+from sparkmm.api.sketch import unsketched
+from sparkmm.api.svd_result import PCA, SVD
+from sparkmm.distributed import gaps, norm_pass
+from sparkmm.maths.streams import Rng
+
+
+def svd(
+    A: Any,
+    k: int,
+    *,
+    method: str = "auto",
+    rtol: float | None = None,
+    eps: float | None = None,
+    samples: int | tuple[int, int] | None = None,
+    delta: float = 0.01,
+    ord: str | int = "fro",
+    rng: Rng = None,
+) -> SVD:
+    """The ``k`` largest singular values of A, and their vectors.
+
+    Parameters
+    ----------
+    A : m x n
+        A `Matrix`, or anything that `matrix` accepts. Tall or wide, dense or sparse.
+    method : {"auto", "randomized", "exact", "linear", "constant"}
+        "randomized" iterates from a sample's subspace, a pass at a time. "exact" decomposes the Gram matrix of
+        the short side, in one pass. "auto" takes the quicker of those. "linear" (two passes) and "constant"
+        (three) decompose a sample, and their factors are only nearly orthonormal.
+    rtol : float
+        Iterate until the residual is within this share of the best rank-k one. The default, at 0.01.
+    eps : float
+        Instead keep residual² within eps·‖A‖² of the best. For "constant" it also sets the cut-off γ, under
+        which singular values are dropped, so that the rank may be less than ``k``.
+    samples : int, or a pair for "constant"
+        Draws along the long side, and then across it. For "linear" and "constant" the default is 50·k, and at
+        least 1,024. For "randomized" it is about 12·k, and at least 512.
+    delta : float
+        The allowed chance that ``rtol``, ``eps`` or ``excess_bound`` is missed.
+    ord : {"fro", 2}
+        The norm that ``eps`` is meant in, for "linear" and "constant".
+
+    Notes
+    -----
+    A task holds a few blocks, and about 3·k vectors as long as the short side. "exact" holds the Gram matrix.
+    The driver keeps such a block of vectors from each pass, as memory allows.
+    The norms that sampling needs are kept, so a second call, or one on a store, makes a pass fewer.
+
+    Examples
+    --------
+    >>> import numpy as np, sparkmm
+    >>> found = sparkmm.svd(np.diag([3.0, 2.0, 1.0]), k=2)
+    >>> found.s.round(12), round(found.residual, 12), found.U.shape, found.Vt.shape
+    (array([3., 2.]), 1.0, (3, 2), (2, 3))
+    """
+    asked = request.parse_rank(k, method, rtol, eps, samples, delta, ord, rng)
+    A, opening_passes = unsketched(A, "decomposition")
+    return SVD(A, decomposing.svd(A.view, k, asked, opening_passes))
+
+
+def pca(
+    A: Any,
+    k: int,
+    *,
+    method: str = "auto",
+    rtol: float | None = None,
+    eps: float | None = None,
+    samples: int | tuple[int, int] | None = None,
+    delta: float = 0.01,
+    ord: str | int = "fro",
+    rng: Rng = None,
+) -> PCA:
+    """The ``k`` principal components of A, whose rows are the observations. The options are those of `svd`.
+
+    The means take one more pass, which the `Matrix` keeps. The centred matrix is never stored, and a sparse
+    one is multiplied as it is. The observations are the rows that a grid has, whatever their ids.
+
+    Examples
+    --------
+    >>> import sparkmm
+    >>> found = sparkmm.pca([[0, 0], [3, 4], [6, 8]], k=1)
+    >>> found.Vt.to_numpy().round(12), found.explained_variance.round(12), found.transform([9, 12]).round(12)
+    (array([[0.6, 0.8]]), array([25.]), array([10.]))
+    """
+    asked = request.parse_rank(k, method, rtol, eps, samples, delta, ord, rng)
+    A, opening_passes = unsketched(A, "decomposition")
+    return PCA(A, decomposing.pca(A.view, k, asked, opening_passes))
+
+
+def norm(A: Any, ord: str | int = "fro") -> float:
+    """A's Frobenius norm, or with ``ord=2`` its spectral norm: the largest singular value.
+
+    The first takes one pass, and is kept. The second is iterated to about seven digits or better, a pass at a
+    time, so cache a large matrix first.
+
+    Examples
+    --------
+    >>> import sparkmm
+    >>> sparkmm.norm([[3, 0], [0, 4]]), round(sparkmm.norm([[3, 0], [0, 4]], 2), 9)
+    (5.0, 4.0)
+    """
+    measure = norm_pass.frobenius if request.norm_order(ord) == "fro" else spectral_norm
+    return measure(gaps.observed(unsketched(A, "norm")[0].view).source)

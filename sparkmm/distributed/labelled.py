@@ -1,0 +1,56 @@
+"""A matrix with what is known of its rows and columns. Readers return one, and writers and methods take one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sparkmm.distributed.source import View
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """What is known of the rows, or of the columns, besides their number."""
+
+    labels: NDArray[Any] | None = None
+    inferred: bool = False  # the size is the highest index seen, so it may stretch
+    unordered: object = None  # set when the order is not known to be the user's: see `order`
+    counted: bool = False  # a pandas index of 0, 1, 2...: it shows no labels, but matches integer ones
+    base: int | None = None  # of LIBSVM indices: 0 where that is certain, 1 where it is a guess
+    id_column: str | None = None  # the table's column that the ids or labels came from
+    hides_gaps: bool = False  # a zero would pass for a result here, so a table of it lists only the ids in use
+
+
+@dataclass(frozen=True, eq=False)
+class Labelled:
+    view: View
+    axes: tuple[Axis, Axis] = (Axis(), Axis())
+    notes: tuple[str, ...] = ()  # how the input was understood
+    is_ranking: bool = False  # it holds each row's largest entries, in order
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.view.shape
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.view.source.packing.dtype
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.view.source.is_sparse
+
+    @property
+    def T(self) -> Labelled:
+        return Labelled(self.view.T, (self.axes[1], self.axes[0]))
+
+    @property
+    def row_labels(self) -> NDArray[Any] | None:
+        return self.axes[0].labels
+
+    @property
+    def column_labels(self) -> NDArray[Any] | None:
+        return self.axes[1].labels

@@ -1,0 +1,82 @@
+"""Which engine runs a stream. This is the only place that decides."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from collections.abc import Iterator
+
+from sparkmm import checks, limits, text
+from sparkmm.engine.interface import Engine, Resources
+from sparkmm.engine.local import LocalEngine
+from sparkmm.engine.rdd import session
+from sparkmm.engine.rdd.engine import RddEngine
+from sparkmm.engine.spark_interface import SparkEngine
+from sparkmm.engine.streams import Placement
+from sparkmm.errors import SparkError, TooLargeError, UsageError
+
+CHOICES = ("auto", "local", "spark")
+
+_RESIDENT, _LOCAL, _SPARK = LocalEngine(streaming=False), LocalEngine(streaming=True), RddEngine()
+_chosen_by_flag: str | None = None
+
+
+def spark() -> SparkEngine:
+    """The engine for Spark's own objects. Asking for it starts nothing."""
+    return _SPARK
+
+
+@contextlib.contextmanager
+def for_command(master: str | None, choice: str | None) -> Iterator[None]:
+    """Apply a command's ``--master`` and ``--engine``, which come before the environment's setting."""
+    global _chosen_by_flag
+    if choice == "local" and (master is not None or session.is_submitted()):
+        asker = "spark-submit" if master is None else "--master"
+        raise UsageError(f"{asker} asks for Spark, and --engine local for none. Use one of them.")
+    _chosen_by_flag = "spark" if master is not None else choice
+    try:
+        with session.for_command(master):
+            yield
+    finally:
+        _chosen_by_flag = None
+
+
+def _choice() -> str:
+    choice = _chosen_by_flag or checks.one_of("SPARKMM_ENGINE", os.environ.get("SPARKMM_ENGINE") or "auto", CHOICES)
+    return "spark" if session.is_submitted() else choice
+
+
+def engine_for(placement: Placement) -> Engine:
+    choice = _choice()
+    if placement == Placement.RESIDENT:
+        return _RESIDENT
+    if placement >= Placement.SPILLS or choice == "spark":
+        return _SPARK
+    if choice == "auto" and (placement == Placement.PARTITIONED or session.is_expected()):
+        return _SPARK
+    return _LOCAL
+
+
+def is_local(placement: Placement) -> bool:
+    return engine_for(placement) is not _SPARK
+
+
+def resources(placement: Placement) -> Resources:
+    return engine_for(placement).resources()
+
+
+def started(placement: Placement, what: str) -> Engine:
+    """`engine_for`, for work that is about to run. If only its size calls for Spark, a failure to start says so."""
+    if placement == Placement.SPILLS and is_local(Placement.ANYWHERE):
+        cause = (
+            f"The step of {what} needs more memory than the local engine may take: "
+            f"{text.size(limits.local_shuffle_bytes())} to move rows about, and {text.size(limits.driver_bytes())} "
+            "for caches. Both follow SPARKMM_DRIVER_BYTES."
+        )
+        if _choice() == "local":
+            raise TooLargeError(f"{cause} Raise that, or let Spark spill to disk: SPARKMM_ENGINE=auto (--engine auto).")
+        try:
+            _SPARK.start()
+        except SparkError as error:
+            raise SparkError(f"{cause} Spark can spill to disk, but it did not start. {error}") from None
+    return engine_for(placement)

@@ -1,0 +1,49 @@
+"""What Spark has to offer. Asking starts nothing where the answer is simply this machine."""
+
+from __future__ import annotations
+
+import time
+import weakref
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from sparkmm import limits, machine
+from sparkmm.engine.interface import STREAMING_RATES, Resources
+from sparkmm.engine.rdd import jvm, session, startup
+
+if TYPE_CHECKING:
+    from pyspark import SparkContext
+
+# Executors come and go, but a plan asks hundreds of times, and each answer is a call to the JVM.
+_FRESH_SECONDS = 1.0
+
+
+@dataclass(frozen=True)
+class _Settings:
+    cores: int
+    is_local: bool
+    max_result_bytes: int
+    driver_heap: int
+
+
+_seen: weakref.WeakKeyDictionary[SparkContext, tuple[float, bool, _Settings]] = weakref.WeakKeyDictionary()
+
+
+def _settings() -> _Settings:
+    if session.would_start_default():
+        return _Settings(machine.cores(), True, session.default_result_bytes(), session.default_heap_bytes())
+    sc = session.context()
+    when, was_settled, found = _seen.get(sc, (0.0, False, None))
+    settled = startup.settled(sc)
+    if found is None or settled != was_settled or time.monotonic() - when > _FRESH_SECONDS:
+        allowed = jvm.size_setting(sc, "spark.driver.maxResultSize", "1g") or 2**62
+        found = _Settings(sc.defaultParallelism, session.is_local(sc), allowed, jvm.driver_heap(sc))
+        _seen[sc] = time.monotonic(), settled, found
+    return found
+
+
+def resources() -> Resources:
+    found = _settings()
+    result_bytes = int(min(0.9 * found.max_result_bytes, found.driver_heap / 4))
+    summaries = limits.streamed_summary_bytes(result_bytes)
+    return Resources(found.cores, found.is_local, result_bytes, *summaries, STREAMING_RATES)

@@ -1,0 +1,160 @@
+"""Spark DataFrames as streams of Arrow batches, and back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sparkmm.engine import usage
+from sparkmm.engine.rdd import jobs, jvm, leases, ordering, session
+from sparkmm.engine.spark_interface import RowOrder
+from sparkmm.engine.streams import Input, Placement, Stream
+from sparkmm.maths.blocks import Ints
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+    from pyspark import RDD
+    from pyspark.sql import DataFrame
+
+_MOST_FILTERED_IN_JVM = 2**18
+_PACE = 8.0
+
+
+def _by_position(frame: DataFrame) -> DataFrame:
+    """Columns named c0, c1, ..., as the user's may repeat or hold dots, and ML vectors as plain structs."""
+    from pyspark.sql import functions as F
+    from pyspark.sql.types import UserDefinedType
+
+    renamed = frame.toDF(*(f"c{i}" for i in range(len(frame.columns))))
+    wrapped = {f.name for f in renamed.schema if isinstance(f.dataType, UserDefinedType)}
+    return renamed.withColumns({name: F.unwrap_udt(name) for name in wrapped}) if wrapped else renamed
+
+
+def _arrow_types(frame: DataFrame) -> list[pa.DataType]:
+    import pyarrow as pa
+    from pyspark.sql.pandas.types import to_arrow_type
+
+    def convert(kind: Any) -> pa.DataType:
+        try:
+            return to_arrow_type(kind)
+        except Exception:  # only matters if the column is chosen, and then it is refused as not a number
+            return pa.null()
+
+    return [convert(f.dataType) for f in frame.schema]
+
+
+def _batch_rdd(
+    frame: DataFrame, batch_rows: int, tasks: int | None = None, ids: int | None = None, wanted: Ints | None = None
+) -> RDD[pa.RecordBatch]:
+    import pyarrow as pa
+    from pyspark.sql import functions as F
+
+    session.require_running(frame.sparkSession.sparkContext)
+    private = jvm.private_session(frame.sparkSession, batch_rows)
+    rows = jvm.moved(frame, private)
+    if ids is not None and wanted is not None and 0 < len(wanted) <= _MOST_FILTERED_IN_JVM:
+        asked = private.range(0, 1, 1, 1).select(F.explode(jvm.long_array(wanted)).alias("asked"))
+        rows = rows.join(F.broadcast(asked), rows[f"c{ids}"] == asked["asked"], "left_semi")
+    schema = leases.share(pa.schema(zip(rows.columns, _arrow_types(rows), strict=True)))
+    messages = jvm.fewer(jvm.arrow_batches(rows), tasks)
+    return messages.map(lambda message: pa.ipc.read_record_batch(pa.py_buffer(message), schema.value))
+
+
+def batches_of(frame: DataFrame, batch_rows: int, ids: int | None, pin: object = None) -> Input:
+    """Batches of a frame whose columns are c0, c1, .... A fetch filters on column ``ids`` in the JVM."""
+
+    def narrowed(wanted: Ints | None) -> Stream:
+        def build(_: object, tasks: int | None) -> RDD[pa.RecordBatch]:
+            leases.current().need(pin)
+            return _batch_rdd(frame, batch_rows, tasks, ids, wanted)
+
+        return Stream(build, Placement.SPARK_ONLY)
+
+    return Input(narrowed, _PACE)
+
+
+class ClassicFrame:
+    """See `spark_interface.Frame`. ``pin`` holds the rows, if they are pinned."""
+
+    def __init__(self, frame: DataFrame, pin: leases.Lease | None = None) -> None:
+        self._original, self._frame, self._pin = frame, _by_position(frame), pin
+        self.names, self.types = list(frame.columns), _arrow_types(self._frame)
+
+    def _select(self, columns: Sequence[int]) -> DataFrame:
+        return self._frame.selectExpr(*(f"c{column} as c{i}" for i, column in enumerate(columns)))
+
+    def changes_between_readings(self) -> bool:
+        with jobs.asking("reading the DataFrame's plan"):
+            return ordering.changes_between_readings(self._original)
+
+    def first_row(self, columns: Sequence[int]) -> pa.RecordBatch | None:
+        usage.record_trip()
+        with jobs.job("reading the first row"):
+            found = _batch_rdd(self._select(columns).limit(1), 1).collect()
+        return found[0] if found else None
+
+    def batches(self, columns: Sequence[int], batch_rows: int, ids: int | None) -> Input:
+        return batches_of(self._select(columns), batch_rows, ids, self._pin)
+
+    def pinned(self, columns: Sequence[int]) -> ClassicFrame:
+        return ClassicFrame(*_pinned(self._select(columns)))
+
+    def order(self) -> RowOrder | None:
+        return ordering.of_frame(self._original)
+
+    def parquet_files(self) -> list[str]:
+        with jobs.asking("finding the DataFrame's files"):
+            return self._original.inputFiles() if jvm.scanned_format(self._original) == "Parquet" else []
+
+
+def open_frame(frame: DataFrame) -> ClassicFrame:
+    with jobs.job("reading the DataFrame's schema"):
+        return ClassicFrame(frame)
+
+
+def _pinned(frame: DataFrame) -> tuple[DataFrame, leases.Lease]:
+    """Fix the rows and their order on the executors, and add each row's position as the last column."""
+    from pyspark import StorageLevel
+    from pyspark.sql import functions as F
+
+    lease = leases.Lease()
+    usage.record_trip()
+    with jobs.job("pinning the row order") as sc:
+        marked = frame.withColumn("mark", F.monotonically_increasing_id())
+        # A pin has no lineage to rebuild it from, so on a cluster it is kept twice, where Spark allows.
+        twice = not session.is_local(sc) and not sc.version.startswith("3.")
+        held = marked.localCheckpoint(False, StorageLevel.MEMORY_AND_DISK_2) if twice else marked.localCheckpoint(False)
+        rows = jvm.checkpointed_rdd(held)
+        lease.on_release(lambda: rows.unpersist(False))
+        rows.count()
+        # The mark holds the partition above bit 33, and the position in it below.
+        partition = F.shiftright("mark", 33)
+        counts = np.array(held.groupBy(partition).count().collect(), np.int64).reshape(-1, 2)
+    sizes = np.bincount(counts[:, 0], counts[:, 1], 1).astype(np.int64)
+    start = F.element_at(jvm.long_array(np.cumsum(sizes) - sizes), (partition + 1).cast("int"))
+    position = start + F.col("mark").bitwiseAND(2**33 - 1)
+    return held.select(*frame.columns, position.alias(f"c{len(frame.columns)}")), lease
+
+
+def to_frame(batches: Callable[[], RDD[pa.RecordBatch]], schema: str) -> DataFrame:
+    """What the frame needs, such as broadcasts, is kept until the JVM has dropped every frame that builds on it."""
+    import pyarrow as pa
+
+    def pack(batch: pa.RecordBatch) -> bytes:
+        sink = pa.BufferOutputStream()
+        with pa.ipc.new_stream(sink, batch.schema) as writer:
+            writer.write_batch(batch)
+        return sink.getvalue().to_pybytes()
+
+    def unpack(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for batch in batches:
+            for message in batch.column(0):
+                yield from pa.ipc.open_stream(message.as_buffer())
+
+    lease = leases.Lease()
+    with jobs.job("making a DataFrame"), lease.collecting(), session.without_pandas_warning():
+        messages = jvm.unpickled(batches().map(pack))
+        leases.lend(lease, messages)
+        return jvm.binary_frame(messages, session.session()).mapInArrow(unpack, schema)

@@ -1,0 +1,133 @@
+"""What an engine on Spark can do besides: take and give Spark's own objects, and reach Spark's file systems."""
+
+from __future__ import annotations
+
+import abc
+import io
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Protocol
+
+from sparkmm.engine.interface import Engine, Partitions
+from sparkmm.engine.streams import Input
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+    from pyspark.sql import DataFrame as DataFrame
+
+
+@dataclass(frozen=True, eq=False)
+class RowOrder:
+    """An order of rows that is not known to be the user's. Two axes that hold the same object have the same order.
+
+    Attributes
+    ----------
+    why : a clause for messages, such as "it was read from several files"
+    arbitrary : True if the order surely means nothing, so pairing is refused. False if it cannot be seen, which
+        draws a warning.
+    holds : where finding out takes a job, a function that tells whether ``why`` is true
+    """
+
+    why: str
+    arbitrary: bool
+    holds: Callable[[], bool] | None = None
+
+
+class Frame(Protocol):
+    """A DataFrame, whose columns are known by position."""
+
+    names: list[str]
+    types: list[pa.DataType]
+
+    def changes_between_readings(self) -> bool:
+        """Whether two readings of different columns might not agree on which values share a row."""
+
+    def first_row(self, columns: Sequence[int]) -> pa.RecordBatch | None: ...
+
+    def batches(self, columns: Sequence[int], batch_rows: int, ids: int | None) -> Input:
+        """Arrow batches of ``columns``. Column ``ids`` of a batch holds row ids, by which a fetch can filter."""
+
+    def pinned(self, columns: Sequence[int]) -> Frame:
+        """Those columns with their rows and order fixed, and then a column of each row's position."""
+
+    def order(self) -> RowOrder | None:
+        """None if the order of the rows is known to be the user's."""
+
+    def parquet_files(self) -> list[str]:
+        """The URIs of the files, if the frame does nothing but read Parquet. Otherwise none."""
+
+
+class Listed(Protocol):
+    @property
+    def path(self) -> str: ...
+
+    def verify(self) -> None:
+        """Raise if the file has changed since it was listed."""
+
+
+class ParquetScan(Protocol):
+    """Spark's own reader on some Parquet files. It splits a file of any size among tasks."""
+
+    def batches(
+        self,
+        sql_types: dict[str, str],
+        names: Sequence[str],
+        numbered: bool,
+        batch_rows: int,
+        ids: int | None,
+        nbytes: float,
+    ) -> Input:
+        """Batches of the columns ``names``, and then each row's position if ``numbered``."""
+
+
+class SparkFileSystem(abc.ABC):
+    """Files that only Hadoop's connectors reach. Its paths are URIs. Spark moves bytes, and decides nothing."""
+
+    @abc.abstractmethod
+    def get_file_info(self, wanted: Any) -> Any:
+        """As in pyarrow: the ``FileInfo`` of a path, or a list of those that a ``FileSelector`` chooses."""
+
+    @abc.abstractmethod
+    def open_on_driver(self, uri: str, size: int) -> io.RawIOBase:
+        """For headers, and for files that are small."""
+
+    @abc.abstractmethod
+    def whole_files(
+        self, files: Sequence[Listed], nbytes: float, open_file: Callable[[str, bytes], Iterable[Any]], pace: float
+    ) -> Input:
+        """Spark hands each file's bytes to a task, where ``open_file(uri, content)`` reads them."""
+
+    @abc.abstractmethod
+    def parquet_scan(self, files: Sequence[Listed], rows: Sequence[int]) -> ParquetScan:
+        """``rows`` is how many each file has, by its footer."""
+
+    @staticmethod
+    def without_host(uri: str) -> str:
+        """Spark and Hadoop spell the start of one URI in several ways."""
+        return re.sub(r"^[^/]*(//[^/]*)?", "", uri)
+
+
+class SparkEngine(Engine, Protocol):
+    file_system: SparkFileSystem
+
+    def start(self) -> None:
+        """Start Spark, unless it is running."""
+
+    def remote_uri(self, path: str) -> str | None:
+        """What a path with no scheme means to Spark. None if it is on the local disk."""
+
+    def from_frame(self, frame: DataFrame) -> Frame: ...
+
+    def to_frame(self, batches: Callable[[], Partitions], schema: str) -> DataFrame:
+        """A lazy DataFrame of Arrow batches. ``schema`` is in SQL."""
+
+    def from_rdd(self, rdd: Any, gather: Callable[[Iterable[Any]], Iterable[Any]]) -> Input:
+        """The user's own RDD, with ``gather`` turning each partition into larger items."""
+
+    def from_mllib(self, matrix: Any, kind: str) -> tuple[DataFrame, tuple[int, int] | None]:
+        """The rows, entries or blocks of an MLlib matrix, and its shape if that is known."""
+
+    def order_of_mllib(self, row_matrix: Any) -> RowOrder | None: ...
+
+    def to_mllib(self, frame: DataFrame, shape: tuple[int, int], is_sparse: bool) -> Any: ...
