@@ -148,9 +148,7 @@ def _parquet(A: Labelled, target: Target) -> None:
             return [(write_file(part, file, encoder, (write, *place)), file)]
 
     if source.is_resident:
-        write_file(
-            sorted(passes.each_block(source), key=lambda block: block.index[:1].tolist()), path, encoder, ("", 0, 1)
-        )
+        write_file(passes.each_block(source), path, encoder, ("", 0, 1))
         return
     system.create_dir(path)
     written = engine.write(source.stream(), write_part, encoder, what="writing Parquet")
