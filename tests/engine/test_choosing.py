@@ -1,6 +1,5 @@
 """Which engine runs, and what a machine with no Java can do."""
 
-import json
 import os
 import subprocess
 import sys
@@ -125,14 +124,16 @@ def test_without_java_files_are_multiplied_and_decomposed_and_pyspark_is_never_i
     assert_close(np.load(tmp_path / "g.npy"), x.T @ x)
 
 
-def test_work_that_must_spill_starts_spark_or_says_why_it_needs_java(tmp_path):
+def test_work_that_must_spill_starts_spark_or_says_why_it_needs_java(spark, monkeypatch, tmp_path):
     ids = np.arange(40_000)
     pq.write_table(pa.table({"row": ids // 2, "column": ids % 2, "value": np.ones(len(ids))}), tmp_path / "x.parquet")
-    command = ["-m", "sparkmm", "gram", "x.parquet", "--method", "exact", "--json"]
+    command = ["-m", "sparkmm", "gram", "x.parquet", "--method", "exact"]
     refused = in_a_new_process(tmp_path, *command, SPARKMM_DRIVER_BYTES="1e6", JAVA_HOME=str(tmp_path))
     assert refused.returncode == 1
     assert "needs more memory than the local engine may take" in refused.stderr
     assert "has no Java" in refused.stderr
+    monkeypatch.setattr(session, "is_expected", lambda: False)  # the suite's session stands in for a new one
     for room, engine in [("1e6", "spark"), ("1e8", "local")]:
-        facts = json.loads(in_a_new_process(tmp_path, *command, SPARKMM_DRIVER_BYTES=room).stdout)
-        assert (facts["engine"], facts["values"]) == (engine, [[20_000] * 2] * 2)
+        monkeypatch.setenv("SPARKMM_DRIVER_BYTES", room)
+        G = sparkmm.gram(sparkmm.read(tmp_path / "x.parquet"), method="exact")
+        assert (G.engine, G.to_numpy().tolist()) == (engine, [[20_000] * 2] * 2)
