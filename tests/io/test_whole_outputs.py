@@ -80,7 +80,7 @@ def test_others_read_our_parts_and_we_read_their_copy(spark, written, tmp_path):
 def test_outputs_of_the_release_open(recwarn, name):
     M = sparkmm.read(RELEASED / name)
     assert np.array_equal(M, X)
-    assert not recwarn
+    assert not [w for w in recwarn if w.category is not ResourceWarning]  # PySpark 3.5 leaves sockets open
     if name == "labelled.parquet":
         assert (M.row_labels.tolist(), M.column_labels.tolist()) == (list("fedcba"), list("zay"))
 

@@ -234,7 +234,7 @@ def test_a_command_says_which_rows_it_used(rng, tmp_path, capsys):
 def test_ranks_of_a_sampled_product_come_with_a_warning(rng, recwarn):
     x = skewed(rng, 500, 6)
     sparkmm.gram(x, method="exact")._largest(2, diagonal=True)
-    assert not recwarn
+    assert not [w for w in recwarn if w.category is not ResourceWarning]  # PySpark 3.5 leaves sockets open
     with pytest.warns(UserWarning, match="ranks come from a sampled product"):
         sparkmm.gram(x, method="dkm", samples=50)._largest(2, diagonal=True)
 
