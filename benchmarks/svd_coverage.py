@@ -118,7 +118,7 @@ def _taking(route: str) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         if route.startswith("auto"):
             pilot = _DENSE_SHAPE[0] // 8 if route == "auto, piloted" else 0
-            stack.enter_context(mock.patch.object(auto, "_exact_is_quicker", return_value=False))
+            stack.enter_context(mock.patch.object(auto, "_gram_is_quicker", return_value=False))
             stack.enter_context(mock.patch.object(auto, "_pilot_size", return_value=pilot))
         yield
 

@@ -27,6 +27,7 @@ def pytest_configure():
     """For the processes that the tests start. They share the cores, and end before the JVM's best compiler pays."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("SPARK_SUBMIT_OPTS", QUICK_JVM)
+    os.environ["SPARKMM_SPEEDS"] = "32,64,1"  # so that the planner chooses alike on every machine
 
 
 @pytest.fixture(scope="session")
@@ -78,6 +79,12 @@ def shared():
 @pytest.fixture
 def rng():
     return np.random.default_rng(20)
+
+
+@pytest.fixture
+def slow_arithmetic(monkeypatch):
+    """Make the planner treat a small matrix as it would a wide one."""
+    monkeypatch.setenv("SPARKMM_SPEEDS", "0.1,0.2,1")
 
 
 @pytest.fixture

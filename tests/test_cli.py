@@ -115,6 +115,7 @@ def test_svd_and_pca_write_a_folder_of_factors(run, x):
         "method",
         "used",
         "values",
+        "error",
         "explains",
         "residual",
         "bound",

@@ -6,13 +6,16 @@ import math
 from collections.abc import Iterator
 
 from sparkmm import engine, limits
-from sparkmm.distributed import gaps, memory, passes, shuffle
+from sparkmm.algorithms import large_dense
+from sparkmm.distributed import gaps, memory, passes, shuffle, summed_gram
 from sparkmm.distributed.memory import MemorySource
 from sparkmm.distributed.pairing import Pair, Pairs
 from sparkmm.distributed.source import Source, View, resources_for
 from sparkmm.maths import blocks, kernels
 from sparkmm.maths.blocks import Block
+from sparkmm.maths.gram_totals import Recipe
 from sparkmm.maths.packing import packing_of
+from sparkmm.maths.panels import Rounded
 
 _PANEL_BYTES = 2**25, 2**28
 
@@ -65,6 +68,10 @@ def route(a: View, b: View) -> str:
     """How `product` will bring the terms together."""
     if summable(a, b):
         return "sum"
+    if large_dense.suits(a, b) and (a.transposed or not (b.transposed and large_dense.suits(b, a))):
+        return "stream right"
+    if large_dense.suits(b, a):
+        return "stream left"
     left_fits, right_fits = (view.source.nbytes <= limits.BROADCAST_BYTES for view in (a, b))
     if right_fits and (a.transposed or not (b.transposed and left_fits)):
         return "broadcast right"
@@ -76,12 +83,24 @@ def route(a: View, b: View) -> str:
     return "panels"
 
 
-def product(a: View, b: View) -> View:
-    """On the driver if it is `summable`. Otherwise lazy: its blocks are computed where they are used."""
+def is_dense_gram(a: View, b: View) -> bool:
+    """Whether `summed_gram` can sum it."""
+    return a == b and not a.source.is_sparse and summable(a, b)
+
+
+def product(a: View, b: View, rounded: Rounded | None = None) -> View:
+    """On the driver if it is `summable`. Otherwise lazy: its blocks are computed where they are used.
+
+    The routes that stream an operand can be ``rounded``, and are then not exact.
+    """
     a, b = shuffle.by_terms(a, b), shuffle.by_terms(b, a)
     if not summable(a, b):  # an operand may have to be transposed, and its terms would then fill dense rows
         a, b = gaps.without_absent_terms(a, b)
     chosen = route(a, b)
+    if chosen == "stream right":
+        return View(_times_streamed(a, b, rounded))
+    if chosen == "stream left":
+        return View(_times_streamed(b, a, rounded and rounded.swapped), transposed=True)
     if chosen == "broadcast right":
         return View(_times_broadcast(a, b))
     if chosen == "broadcast left":
@@ -89,13 +108,15 @@ def product(a: View, b: View) -> View:
     if chosen == "panels":
         return View(_in_panels(a, b))
     a, b = View(shuffle.by_rows(a)), View(shuffle.by_rows(b))
+    if is_dense_gram(a, b):
+        return memory.view_of(summed_gram.summed(a.source, Recipe("nothing")).gram)
     start = ((a.shape[1], b.shape[1]), a == b, not sums_densely(a, b))
 
     def add_up(pairs: Iterator[Pair]) -> kernels.Sum:
         total = kernels.Sum(*start)
         for left, right in pairs:
             total.add(left.data, right.data)
-        return total
+        return total.close()
 
     pairs = Pairs(a.source, b.source)
     total = passes.fold(pairs, add_up, kernels.Sum.merge, nbytes=result_bytes(a, b), what="summing terms")
@@ -108,6 +129,20 @@ def as_result(block: Block, a: View, b: View) -> View:
     return View(memory.resident(block, a.shape[1]))
 
 
+def _result_rows(a: View, result_bytes: float) -> Source:
+    """The left operand, held by the rows of the result. A large result is not computed at once on the driver."""
+    if not a.transposed and a.source.nbytes <= limits.BROADCAST_BYTES / 4:
+        a = View(passes.made_resident(a.source))
+    rows = shuffle.by_rows(a.T)
+    if isinstance(rows, MemorySource) and result_bytes > 16 * limits.RESIDENT_BYTES:
+        return MemorySource(rows.block, rows.count, resident=False)
+    return rows
+
+
+def _times_streamed(a: View, b: View, rounded: Rounded | None) -> Source:
+    return large_dense.product(_result_rows(a, 8.0 * a.shape[1] * b.shape[1]), a, b, rounded)
+
+
 def _times_broadcast(a: View, b: View) -> Source:
     """Each block of the left operand's rows times the whole right operand."""
     held = passes.made_resident(b.source)
@@ -117,11 +152,7 @@ def _times_broadcast(a: View, b: View) -> Source:
         nbytes = min(result_bytes(a, b), 16 * entries(a) * float(kernels.row_counts(right.data).max(initial=0)))
     elif a.transposed:
         nbytes = 8.0 * a.source.stored * (b.shape[1] + 1)
-    if not a.transposed and a.source.nbytes <= limits.BROADCAST_BYTES / 4:
-        a = View(held if a.source is b.source else passes.made_resident(a.source))
-    rows = shuffle.by_rows(a.T)
-    if isinstance(rows, MemorySource) and nbytes > 16 * limits.RESIDENT_BYTES:
-        rows = MemorySource(rows.block, rows.count, resident=False)
+    rows = _result_rows(View(held, a.transposed) if a.source is b.source and not a.transposed else a, nbytes)
     packing = packing_of(b.shape[1], is_sparse(a, b))
     return passes.mapped(rows, lambda block, right: right.multiply(block), right, packing=packing, nbytes=nbytes)
 
@@ -144,11 +175,11 @@ def _in_panels(a: View, b: View) -> Source:
 
     def multiply(meeting: list[tuple[int, Block]]) -> Iterator[shuffle.Piece]:
         lefts, rights = ([rows for side, rows in meeting if side == which] for which in (0, 1))
-        if not rights:
+        if not (lefts and rights):
             return
         columns = blocks.joined(rights)
         right = kernels.RightFactor(blocks.transposed(blocks.whole(columns.data), len(columns)))
-        for piece in (piece for left in lefts for piece in right.multiply(left)):
+        for piece in right.multiply(blocks.joined(lefts)):
             if sparse_result:
                 data = piece.data.sorted_indices()
                 data = blocks.csr(data.data, columns.index[data.indices], data.indptr, width)

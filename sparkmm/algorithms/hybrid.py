@@ -8,17 +8,16 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import math
 from collections.abc import Iterator
 
 from sparkmm.algorithms import boosting, summing
 from sparkmm.algorithms.estimate import Estimate
-from sparkmm.algorithms.outcome import Exact
+from sparkmm.algorithms.outcome import InFull
 from sparkmm.algorithms.sampler import FEWEST_SAMPLES, TRIAL_SAMPLES, TYPICAL_BOUND, Sampler
 from sparkmm.algorithms.tolerance import Attempt
-from sparkmm.distributed import norm_pass, terms
+from sparkmm.distributed import norm_pass, pilots, terms
 from sparkmm.distributed.source import Distribution, View, learnt_of
-from sparkmm.maths import kernels, sampling
+from sparkmm.maths import sampling
 from sparkmm.maths.bounds import Spread
 
 
@@ -26,14 +25,11 @@ def weigh(a: View, b: View) -> Distribution:
     """The weights of the terms that are left after deflation, where the pilot shows that deflation pays."""
     known = learnt_of(a, b)
     if known.hybrid is None:
-        pilot = terms.pilot(a, b) if norm_pass.can_deflate(a, b) else None
-        if pilot is None or pilot.left is None or pilot.right is None:
+        directions = pilots.usual_directions(a, b)
+        if directions is None:
             known.hybrid = terms.optimal(a, b)
         else:
-            masses, exact_part = norm_pass.deflated(a.source, b.source, pilot.left, pilot.right)
-            if not math.isfinite(exact_part.norm()):
-                raise kernels.overflow()
-            known.hybrid = terms.indexed(masses, exact_part)
+            known.hybrid = terms.indexed(*norm_pass.deflated(a.source, b.source, directions))
     return known.hybrid
 
 
@@ -79,9 +75,9 @@ class Hybrid(Sampler):
         is_unsure = weights.index.total > weights.deflation.norm()
         return None if is_unsure and size > 8 * TRIAL_SAMPLES else size
 
-    def verdict(self, size: int) -> Exact | None:
+    def verdict(self, size: int) -> InFull | None:
         """A sample that grows until it is the exact product is still this method, if the user named it."""
         found = super().verdict(size)
         if not self.is_zero and size >= weigh(self.a, self.b).index.heaviest.nonzero:
-            found = Exact("the sample would hold every term, so each was added exactly")
-        return Exact(found.reason, self.name) if found is not None and self.request.method == self.name else found
+            found = InFull("the sample would hold every term, so each was added exactly")
+        return InFull(found.reason, self.name) if found is not None and self.request.method == self.name else found

@@ -11,7 +11,7 @@ from contextlib import AbstractContextManager
 
 from sparkmm import text
 from sparkmm.algorithms import exact
-from sparkmm.algorithms.outcome import Accuracy, Exact, Outcome
+from sparkmm.algorithms.outcome import Accuracy, InFull, Outcome
 from sparkmm.algorithms.request import Request
 from sparkmm.algorithms.tolerance import Attempt
 from sparkmm.distributed import fetch, first_read, memory
@@ -83,13 +83,13 @@ class OnePass(abc.ABC):
         error = rtol / (1 + rtol) * found.likely_norm
         return max(bounds.squared_ratio(1.1 * found.bound * math.sqrt(size), error), math.ceil(1.5 * size))
 
-    def verdict(self, size: int) -> Exact | None:
+    def verdict(self, size: int) -> InFull | None:
         """Only ``rtol`` can be met another way. A size that was asked for is used or refused."""
         rows = size * self.repetitions
         if self.request.rtol is None or not (self.is_too_many(rows) or self.nbytes(size) > self.room):
             return None
         count = exact.term_count(self.a, self.b)
-        return Exact(f"this accuracy would take {self.in_words(rows)}, for {text.count(count, 'term')}")
+        return InFull(f"this accuracy would take {self.in_words(rows)}, for {text.count(count, 'term')}")
 
 
 def rows_at(block: Block, ids: Ints) -> View:

@@ -49,8 +49,8 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class Exact:
-    """A method's verdict that the exact product should be computed instead, and the name to give it."""
+class InFull:
+    """A verdict that every term should be added, and the name to give that. Only "rounded" is not exact."""
 
     reason: str
     method: str = "exact"

@@ -32,6 +32,11 @@ class Overlaps:
     sums: list[Block] | None = None  # the parts themselves, if the route had to form them
 
 
+def of_sums(sums: list[Block], probe: Floats, unit: float) -> Overlaps:
+    """For parts that have been formed."""
+    return Overlaps(_inner_products(sums, unit), probe, sums)
+
+
 def measure(a: View, b: View, draws: Draws, unit: float) -> Overlaps:
     """``a`` and ``b`` hold the drawn terms."""
     parts, terms = draws.parts(), len(draws.ids)
@@ -50,8 +55,7 @@ def measure(a: View, b: View, draws: Draws, unit: float) -> Overlaps:
         return Overlaps(_side_by_side(a, b, by_term, unit), probe)
     nbytes = parts.shape[0] * exact.result_bytes(a, b)
     if exact.summable(a, b, parts.shape[0]) and (nbytes <= STRIPE_BYTES or draws.repetitions == 1):
-        sums = _sums(a, b, by_term, None)
-        return Overlaps(_inner_products(sums, unit), probe, sums)
+        return of_sums(_sums(a, b, by_term, None), probe, unit)
     if not exact.sums_densely(a, b):
         return Overlaps(_side_by_side(a, b, by_term, unit), probe)
     room = min(STRIPE_BYTES, resources_for(a.source, b.source).summary_bytes)

@@ -7,16 +7,29 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from sparkmm import engine
-from sparkmm.algorithms import exact, planner, tolerance
+from sparkmm.algorithms import costs, exact, planner, rounded, tolerance
 from sparkmm.algorithms.dkm import Dkm
 from sparkmm.algorithms.hybrid import Hybrid
-from sparkmm.algorithms.outcome import Accuracy, Exact, Outcome
+from sparkmm.algorithms.outcome import Accuracy, InFull, Outcome
 from sparkmm.algorithms.request import Request
-from sparkmm.distributed import first_read, gaps, operands, reads, shuffle
+from sparkmm.algorithms.streamed import Streamed
+from sparkmm.distributed import first_read, gaps, operands, reads, shuffle, summed_gram
 from sparkmm.distributed.labelled import Axis, Labelled
 from sparkmm.distributed.observations import Observations
 from sparkmm.distributed.operands import Operands
 from sparkmm.distributed.source import Presence, View, engine_used
+from sparkmm.maths.gram_totals import Columns, Recipe
+
+METHODS: dict[str, Callable[[View, View, Request, str], tolerance.Method]] = {
+    "dkm": Dkm,
+    "hybrid": Hybrid,
+    "streamed": Streamed,
+    **planner.ONE_PASS,
+}
+# An RDD or a DataFrame of up to this many columns takes longer to read again than to multiply in full.
+_MOST_EARLY_COLUMNS = 4096
+_FEWEST_ROUNDED_COLUMNS = 256
+_EXACT_FLOPS = 2 * 10**9  # a task starts rounding only after this much arithmetic, so that a small matrix is exact
 
 
 @dataclass(frozen=True)
@@ -51,23 +64,33 @@ def multiply(A: Labelled, B: Labelled, asked: Request, opening_passes: int = 0) 
         return exact.product(a, b)
 
     with reads.counting() as seen:
-        outcome = completed(estimate(a, b, asked), a, b, truth)
+        outcome = completed(estimate(a, b, asked), a, b, asked, truth)
     made = passes(outcome, opening_passes, max(view.source.times_read(seen) for view in (a, b)), a, b)
     used = engine_used(seen, a.source, b.source, outcome.value.source)
     return Multiplied(outcome, truth, both.axes, asked, made, used, both.present)
 
 
-def estimate(a: View, b: View, asked: Request) -> Outcome | Exact:
+def estimate(a: View, b: View, asked: Request) -> Outcome | InFull:
+    """The estimate that a sample or a sketch gives, or the verdict that every term should be added."""
     name, reason = planner.choose(a, b, asked)
-    if name == "exact":
-        return Exact(reason)
+    if name in planner.IN_FULL:
+        return InFull(reason, name)
     if name in planner.ONE_PASS:
-        by_terms = View(shuffle.by_rows(a)), View(shuffle.by_rows(b))
-        return tolerance.run(planner.ONE_PASS[name](*by_terms, asked, reason), asked.rtol)
-    return tolerance.run((Hybrid if name == "hybrid" else Dkm)(a, b, asked, reason), asked.rtol)
+        a, b = View(shuffle.by_rows(a)), View(shuffle.by_rows(b))
+    return at_least_cost(tolerance.run(METHODS[name](a, b, asked, reason), asked.rtol), a, b, asked)
 
 
-def completed(found: Outcome | Exact, a: View, b: View, truth: Callable[[], View]) -> Outcome:
+def at_least_cost(found: Outcome | InFull, a: View, b: View, asked: Request) -> Outcome | InFull:
+    """Where a method that "auto" chose has given up, every term is added in the quicker of the two ways."""
+    if isinstance(found, InFull) and asked.method == "auto":
+        return InFull(found.reason, costs.in_full(a, b, asked)[0])
+    return found
+
+
+def completed(found: Outcome | InFull, a: View, b: View, asked: Request, truth: Callable[[], View]) -> Outcome:
+    """Add every term, if that is the verdict."""
+    if isinstance(found, InFull) and found.method == rounded.NAME:
+        found = rounded.product(a, b, asked, found.reason)
     if isinstance(found, Outcome):
         return found
     return Outcome(truth(), lambda: (a, b), Accuracy, found.method, found.reason, exact.term_count(a, b))
@@ -75,16 +98,37 @@ def completed(found: Outcome | Exact, a: View, b: View, truth: Callable[[], View
 
 def passes(outcome: Outcome, opening_passes: int, times_read: int, a: View, b: View) -> int:
     """A distributed result reads the operand that it is cut from when it is used, and that is counted too."""
-    if outcome.method in planner.ONE_PASS:  # whose pass may have been the one that opened the operand
-        return max(opening_passes + times_read, 1)
-    if outcome.method == "exact":
-        return opening_passes + max(times_read, 1)
-    reads_later = not outcome.value.source.is_resident and (a.transposed or b.transposed or not times_read)
-    return opening_passes + times_read + reads_later
+    is_lazy = not outcome.value.source.is_resident
+    if outcome.method in planner.ONE_PASS:
+        reads_later = False
+    elif outcome.method in planner.IN_FULL:
+        reads_later = is_lazy and (outcome.method == rounded.NAME or not times_read)
+    else:
+        reads_later = is_lazy and (a.transposed or b.transposed or not times_read)
+    made = opening_passes + times_read + reads_later
+    return max(made, 1) if outcome.method in (*planner.ONE_PASS, *planner.IN_FULL) else made
 
 
-def early_work(asked: Request) -> first_read.Work | None:
-    """What a Gram matrix's method can do during the read that finds an RDD's shape."""
-    if asked.method not in planner.ONE_PASS:
-        return None
-    return planner.ONE_PASS[asked.method].early_work(asked, engine.spark().resources().summary_bytes)
+def early_work(asked: Request, columns: Columns = "nothing") -> first_read.Work | None:
+    """What a Gram matrix's method can do during the read that finds the shape of an RDD or a DataFrame."""
+    if asked.method in planner.ONE_PASS and columns == "nothing":
+        return planner.ONE_PASS[asked.method].early_work(asked, engine.spark().resources().summary_bytes)
+    if asked.method in planner.IN_FULL or (asked.method == "auto" and asked.samples is None):
+        return early_gram(asked.method, columns, asked.seed, rounded.may_meet(asked))
+    return None
+
+
+def early_gram(method: str, columns: Columns, seed: int, may_round: bool) -> first_read.Work:
+    """The rows' number is not known yet, so the choices rest on their width alone."""
+    room = engine.spark().resources().summary_bytes
+
+    def recipe_for(width: int) -> Recipe | None:
+        if not width or 8.0 * width**2 > room or (method == "auto" and width > _MOST_EARLY_COLUMNS):
+            return None
+        if method == rounded.NAME:
+            return Recipe(columns, seed)
+        if method == "auto" and may_round and width >= _FEWEST_ROUNDED_COLUMNS:
+            return Recipe(columns, seed, exact_terms=_EXACT_FLOPS // width**2)
+        return Recipe(columns)
+
+    return summed_gram.EarlyGram(recipe_for)

@@ -16,10 +16,11 @@ from sparkmm.maths import sampling, streams
 from sparkmm.maths.blocks import Floats
 
 ASKED_FOR = "it was asked for"  # the reason for a method that the user named, which reports leave out
-METHODS = ("auto", "exact", "dkm", "hybrid", "select", "countsketch", "gaussian")
-SVD_METHODS = ("auto", "randomized", "exact", "linear", "constant")
+METHODS = ("auto", "exact", "rounded", "dkm", "hybrid", "streamed", "select", "countsketch", "gaussian")
+SVD_METHODS = ("auto", "randomized", "exact", "rounded", "linear", "constant")
 OPTIONS = ("rtol", "eps", "samples", "delta", "method", "probabilities", "repetitions", "rng")
 DEFAULT_RTOL = 0.01
+DEFAULT_TOL = 1e-3
 MOST_REPETITIONS = 1001
 
 Repetitions: TypeAlias = int | Literal["auto"]
@@ -48,7 +49,7 @@ class Request:
 
 @dataclass(frozen=True)
 class RankRequest:
-    """For an SVD. A method that iterates has one of ``rtol`` and ``eps``."""
+    """For an SVD. A method that iterates has one of ``tol``, ``rtol`` and ``eps``."""
 
     method: str
     rtol: float | None
@@ -58,6 +59,7 @@ class RankRequest:
     delta: float
     ord: str  # "fro" or "2"
     seed: int
+    tol: float | None = None
 
 
 def parse(
@@ -81,8 +83,14 @@ def parse(
         raise UsageError(f"probabilities applies to the method 'dkm', not to {method!r}.")
     automatic = isinstance(repetitions, str) and repetitions == "auto"
     count = None if automatic else whole_number("repetitions, unless 'auto',", repetitions, MOST_REPETITIONS)
-    if method == "exact" and count not in (1, None):
-        raise UsageError("repetitions applies to sampling, and the method 'exact' gives the same result every time.")
+    if method in ("exact", "rounded") and count not in (1, None):
+        raise UsageError(
+            f"repetitions applies to sampling, and the method {method!r} gives the same result every time."
+        )
+    if method == "streamed" and (eps is not None or samples is not None or count not in (1, None)):
+        raise UsageError("The method 'streamed' makes one estimate, to an rtol. For the other options, use 'hybrid'.")
+    if method == "rounded" and samples is not None:
+        raise UsageError("The method 'rounded' adds every term, so it takes no samples. Give rtol or eps.")
     return Request(
         rtol=DEFAULT_RTOL if not asked else None if rtol is None else positive("rtol", rtol, 1),
         eps=None if eps is None else positive("eps", eps),
@@ -109,16 +117,27 @@ def norm_order(ord: Any) -> str:
 
 
 def parse_rank(
-    k: int, method: str, rtol: float | None, eps: float | None, samples: Any, delta: float, ord: Any, rng: streams.Rng
+    k: int,
+    *,
+    method: str,
+    tol: float | None,
+    rtol: float | None,
+    eps: float | None,
+    samples: Any,
+    delta: float,
+    ord: Any,
+    rng: streams.Rng,
 ) -> RankRequest:
     whole_number("k", k)
     of_sample = one_of("method", method, SVD_METHODS) in ("linear", "constant")
     is_pair = isinstance(samples, tuple | list) and len(samples) == 2
     refusals = {
         "Give one of rtol and eps, not both.": rtol is not None and eps is not None,
+        "Give tol, or one of rtol and eps, not both.": tol is not None and (rtol, eps) != (None, None),
+        f"The method {method!r} cannot check tol. Give eps or samples.": of_sample and tol is not None,
         f"The method {method!r} cannot check rtol. Give eps or samples.": of_sample and rtol is not None,
         "For the method 'linear', give one of eps and samples.": method == "linear" and None not in (eps, samples),
-        "The method 'exact' takes no samples.": method == "exact" and samples is not None,
+        f"The method {method!r} takes no samples.": method in ("exact", "rounded") and samples is not None,
         "Only the method 'constant' takes a pair of samples.": is_pair and method != "constant",
         "ord applies to the methods 'linear' and 'constant'.": norm_order(ord) != "fro" and not of_sample,
     }
@@ -127,15 +146,18 @@ def parse_rank(
             raise UsageError(message)
     given = samples if is_pair else [] if samples is None else [samples]
     first, second, *_ = [*(whole_number("samples", size, sampling.MOST_DRAWS) for size in given), None, None]
+    if not of_sample and (tol, rtol, eps) == (None, None, None):
+        tol, rtol = (DEFAULT_TOL, None) if samples is None else (None, DEFAULT_RTOL)
     return RankRequest(
         method,
-        positive("rtol", rtol, 1) if rtol is not None else None if of_sample or eps is not None else DEFAULT_RTOL,
+        None if rtol is None else positive("rtol", rtol, 1),
         None if eps is None else positive("eps", eps),
         first,
         second,
         positive("delta", delta, 1),
         norm_order(ord),
         streams.seed_from(rng),
+        None if tol is None else positive("tol", tol, 1),
     )
 
 

@@ -9,7 +9,7 @@ from contextlib import AbstractContextManager
 
 from sparkmm import text
 from sparkmm.algorithms import costs, exact
-from sparkmm.algorithms.outcome import Accuracy, Exact
+from sparkmm.algorithms.outcome import Accuracy, InFull
 from sparkmm.algorithms.request import Request
 from sparkmm.algorithms.tolerance import Attempt
 from sparkmm.distributed import norm_pass
@@ -97,18 +97,18 @@ class Sampler(abc.ABC):
             size = max(least, self.size_for(error, found.evidence.bound(delta, draws) * math.sqrt(draws)))
         return size
 
-    def verdict(self, size: int) -> Exact | None:
+    def verdict(self, size: int) -> InFull | None:
         request = self.request
         if self.is_zero:
-            return Exact("every term is zero", self.name if request.method == self.name else "exact")
+            return InFull("every term is zero", self.name if request.method == self.name else "exact")
         if request.samples is not None:
             return None
         draws = size * self.repetitions
-        if request.method == "auto" and (draws >= self.count or self._costs_more_than_exact(draws)):
-            return Exact(f"sampling cannot win: this accuracy would take {text.count(draws, 'draw')}")
+        if request.method == "auto" and (draws >= self.count or self._costs_more_than_in_full(draws)):
+            return InFull(f"sampling cannot win: this accuracy would take {text.count(draws, 'draw')}")
         if request.rtol is not None and draws > min(max(_MOST_DRAWS_FOR_RTOL, self.count), sampling.MOST_DRAWS):
-            return Exact(f"the product is so small beside its terms that this accuracy would take {draws:.2g} draws")
+            return InFull(f"the product is so small beside its terms that this accuracy would take {draws:.2g} draws")
         return None
 
-    def _costs_more_than_exact(self, draws: int) -> bool:
-        return costs.sample(self.a, self.b, draws).seconds >= costs.exact_product(self.a, self.b).seconds
+    def _costs_more_than_in_full(self, draws: int) -> bool:
+        return costs.sample(self.a, self.b, draws).seconds >= costs.in_full(self.a, self.b, self.request)[1].seconds

@@ -130,6 +130,7 @@ class _EarlyDraws:
     size: int
     seed: int
     most_bytes: float
+    needs_ids = True
 
     def _fitted(self, held: Selected, seen: Census) -> Selected:
         if seen.nbytes <= self.most_bytes:

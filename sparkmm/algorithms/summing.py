@@ -63,9 +63,9 @@ class Sums:
     is computed until it is asked for. ``find_unit`` gives about the size of one draw, in which those are measured.
     """
 
-    def __init__(self, drawn: Drawn, find_unit: Callable[[], float]) -> None:
+    def __init__(self, drawn: Drawn, find_unit: Callable[[], float], measured: Overlaps | None = None) -> None:
         self.drawn, self._find_unit = drawn, find_unit
-        self._overlaps: Overlaps | None = None
+        self._overlaps = measured
 
     @functools.cached_property
     def unit(self) -> float:

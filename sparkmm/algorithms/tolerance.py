@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Protocol
 
-from sparkmm.algorithms.outcome import Accuracy, Exact, Outcome
+from sparkmm.algorithms.outcome import Accuracy, InFull, Outcome
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Method(Protocol):
 
     def first_size(self) -> int: ...
 
-    def verdict(self, size: int) -> Exact | None:
+    def verdict(self, size: int) -> InFull | None:
         """Whether to give up on an attempt of this size, and compute the exact product instead."""
 
     def attempt(self, size: int, number: int) -> AbstractContextManager[Attempt]:
@@ -32,7 +32,7 @@ class Method(Protocol):
         """For the next attempt, after one that fell short."""
 
 
-def run(method: Method, rtol: float | None) -> Outcome | Exact:
+def run(method: Method, rtol: float | None) -> Outcome | InFull:
     """Without ``rtol``, the first attempt is the last."""
     size = method.first_size()
     for number in itertools.count():

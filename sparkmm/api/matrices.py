@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import sys
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +14,7 @@ from scipy import sparse
 from sparkmm import checks, engine, text
 from sparkmm.algorithms import exact, top_k
 from sparkmm.api import display
-from sparkmm.distributed import collecting, first_read, gaps, observations, operands
+from sparkmm.distributed import collecting, first_read, gaps, observations, operands, pilots
 from sparkmm.distributed.labelled import Axis, Labelled
 from sparkmm.distributed.source import View
 from sparkmm.errors import DataError, UsageError
@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
     from sparkmm.engine import DataFrame
+
+EarlyWork: TypeAlias = Callable[[], first_read.Work | None]
 
 
 class MatrixLike:
@@ -49,7 +51,7 @@ class MatrixLike:
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        """The type the values are stored in. Arithmetic is always in float64."""
+        """The type the values are stored in. It does not decide that of the arithmetic."""
         return self._view.source.packing.dtype
 
     @property
@@ -174,7 +176,7 @@ class Matrix(MatrixLike):
         On Spark the executors hold them, and spill to disk. Without Spark this process holds them, or starts Spark if
         they would pass SPARKMM_DRIVER_BYTES.
         """
-        gaps.to_cache(self._view.source).persist()
+        pilots.cache(gaps.to_cache(self._view.source))
         return self
 
     def unpersist(self) -> Matrix:
@@ -216,13 +218,13 @@ def is_rdd(x: Any) -> bool:
     return "pyspark" in sys.modules and isinstance(x, sys.modules["pyspark"].RDD)
 
 
-def opened(x: Any, work: Callable[[], first_read.Work | None] | None = None) -> tuple[Labelled, int]:
-    """`labelled`, and the passes that it took. The read that finds an RDD's shape also does the ``work``."""
+def opened(x: Any, work: EarlyWork | None = None) -> tuple[Labelled, int]:
+    """`labelled`, and the passes that it took. The read that finds a Spark object's shape also does the ``work``."""
     with engine.recording() as usage:
-        if work is not None and is_rdd(x):
-            from sparkmm.io import rdds
+        if work is not None and any(kind.__module__.startswith("pyspark.") for kind in type(x).__mro__):
+            from sparkmm.io import objects
 
-            return rdds.read(x, Options(), work()), usage.trips
+            return objects.read(x, Options(), work), usage.trips
         return labelled(x), usage.trips
 
 

@@ -51,11 +51,11 @@ class Plan:
     def _lines(self) -> list[tuple[str, str]]:
         place = "left in distributed blocks" if self.summed_on == "blocks" else f"summed on the {self.summed_on}"
         place = "summed in this process" if self.engine == "local" and self.summed_on != "blocks" else place
-        exact = self.method == "exact"
+        exact, about = self.method == "exact", "" if self.method in ("exact", "rounded") else "about "
         against = "" if exact else f", against {text.seconds(self.exact_seconds)} for the exact product"
         work = f"{text.count(self.passes, 'pass', 'passes')}, {text.size(self.bytes)}, {self.flops:.2g} flops"
         return [
-            ("method", f"{self.method}, {'' if exact else 'about '}{text.count(self.samples, 'term')}, {place}"),
+            ("method", f"{self.method}, {about}{text.count(self.samples, 'term')}, {place}"),
             ("because", self.reason),
             ("cost", f"{work}: roughly {text.seconds(self.seconds)}{against}"),
             ("engine", self.engine),

@@ -76,7 +76,7 @@ class Product(MatrixLike):
 
     @property
     def samples(self) -> int:
-        """Terms per repetition, drawn or heavy. When exact, the inner dimension."""
+        """Terms per repetition, drawn or heavy. When exact or rounded, the inner dimension."""
         return self._outcome.samples
 
     @property
@@ -135,7 +135,7 @@ class Product(MatrixLike):
 
     @property
     def factors(self) -> tuple[Matrix, Matrix]:
-        """C and R, with C·R this product. Repeated draws are merged. When exact, they are the operands.
+        """C and R, with C·R this product. Repeated draws are merged. When exact or rounded, they are the operands.
 
         For a column statistic, C·R is the estimate before its known diagonal and range are put in.
         """
@@ -147,7 +147,13 @@ class Product(MatrixLike):
         return Matrix(Labelled(left, (self._axes[0], Axis()))), Matrix(Labelled(right, (Axis(), self._axes[1])))
 
     def _largest(self, k: int, diagonal: bool) -> Matrix:
-        if not self._outcome.measured or self.proven_bound:
+        if self.method == "rounded":
+            warnings.warn(
+                "These ranks come from a product in float32, so entries that agree to about six digits may be out of "
+                "order. For true ranks, use the method 'exact'.",
+                stacklevel=3,
+            )
+        elif not self._outcome.measured or self.proven_bound:
             warnings.warn(
                 "These ranks come from a sampled product, whose error bound is for the whole matrix and says nothing "
                 "of one row. Entries may be out of order or missing. For true ranks, use the method 'exact'.",
@@ -191,7 +197,9 @@ class Product(MatrixLike):
         return display.page("Product", text.kind(self), display.facts(facts), display.corner(self._labelled))
 
     def __repr__(self) -> str:
-        how = self.method if self.method == "exact" else f"{self.method}, {text.count(self.samples, 'sample')}"
+        how = self.method
+        if self.method not in ("exact", "rounded"):
+            how += f", {text.count(self.samples, 'sample')}"
         if self.method != "exact" and self._outcome.measured:
             how += f", error under {text.percent(self.relative_error_bound)}"
         how += "" if self._observations is None else f", {self._observations}"

@@ -40,10 +40,11 @@ def multiply(
         Instead use this many terms per repetition.
     delta : float
         The allowed chance of missing the accuracy or the error bounds.
-    method : {"auto", "exact", "dkm", "hybrid", "select", "countsketch", "gaussian"}
-        "dkm" samples column-row pairs. "hybrid" sums the strong directions and heavy terms exactly and
-        samples the rest. "auto" takes the cheapest of these that meets the request. The last three read
-        their input once: "select" takes the sample of "dkm" with reservoirs, and the others multiply sketches.
+    method : {"auto", "exact", "rounded", "dkm", "hybrid", "streamed", "select", "countsketch", "gaussian"}
+        "rounded" adds every term, in float32. "dkm" samples column-row pairs. "hybrid" sums the strong directions
+        and heavy terms exactly and samples the rest, and "streamed" does so in one pass. "auto" takes the cheapest
+        of these that meets the request. The last three need no pilot, and read their input once: "select" takes
+        the sample of "dkm" with reservoirs, and the others multiply sketches.
     probabilities : {"optimal", "left", "right", "uniform"} or array of n numbers
         How "dkm" draws terms.
     repetitions : int or "auto"
@@ -54,9 +55,9 @@ def multiply(
 
     Notes
     -----
-    "exact" makes one pass. Sampling makes one for the norms, which each `Matrix` keeps, and a fetch of
-    the drawn rows; "hybrid" first fetches a small pilot, and ``rtol`` fetches again if it must grow
-    the sample. A task holds a few blocks and one m x p partial result.
+    "exact", "rounded" and "streamed" make one pass. "dkm" and "hybrid" make one for the norms, which each `Matrix`
+    keeps, and a fetch of the drawn rows. "hybrid" first fetches a small pilot, and ``rtol`` fetches again if it must
+    grow the sample. A task holds a few blocks and one m x p partial result.
 
     Examples
     --------

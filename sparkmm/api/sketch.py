@@ -38,14 +38,14 @@ def _without_repeated_labels(rows: Axis, offset: int | None) -> Axis:
     return dataclasses.replace(rows, labels=None, inferred=False)
 
 
-def unsketched(A: Any, what: str) -> tuple[Labelled, int]:
+def unsketched(A: Any, what: str, work: matrices.EarlyWork | None = None) -> tuple[Labelled, int]:
     """`matrices.opened`, for a result that would be taken for that of the data, and be wrong for it."""
     if isinstance(A, Sketch):
         raise UsageError(
             f"A sketch's rows are random combinations, so its {what} is not that of the data. gram(S) estimates the "
             "data's Gram matrix, with error bars. To use a sketch as a plain matrix, pass its to_numpy()."
         )
-    return matrices.opened(A)
+    return matrices.opened(A, work)
 
 
 class Sketch(Matrix):

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from sparkmm.algorithms import request
+from sparkmm.algorithms import product, request
 from sparkmm.algorithms.request import Probabilities, Repetitions, Request
-from sparkmm.algorithms.statistics import Statistic
+from sparkmm.algorithms.statistics import kinds
+from sparkmm.algorithms.statistics.statistic import Statistic
 from sparkmm.api.product_result import Product
 from sparkmm.api.sketch import unsketched
 from sparkmm.maths.streams import Rng
@@ -28,9 +29,10 @@ def covariance(
     """The covariance of A's columns, as ``numpy.cov(A, rowvar=False, ddof=ddof)``.
 
     The options are those of `multiply`, and the accuracy is that of the matrix returned. The means and the
-    variances on the diagonal are always exact, from one more pass that the `Matrix` keeps. A grid's
-    observations are the rows that it has, whatever their ids. In a matrix of entries, or under a declared shape,
-    a missing row counts as zeros. A sparse matrix is never stored as a dense one, though the result is dense.
+    variances on the diagonal are always exact. For dense rows they come from the product's own pass, and otherwise
+    from one more, which the `Matrix` keeps. A grid's observations are the rows that it has, whatever their ids. In a
+    matrix of entries, or under a declared shape, a missing row counts as zeros. A sparse matrix is never stored as a
+    dense one, though the result is dense.
 
     Examples
     --------
@@ -86,7 +88,7 @@ def cosine_similarity(
     """The cosines between A's columns; for its rows, pass ``A.T``. A column of zeros gives zeros.
 
     The options are those of `multiply`, and the accuracy is that of the matrix returned. The columns' norms
-    are exact, from one more pass that the `Matrix` keeps. A sparse matrix gives a sparse result.
+    are exact, and found as `covariance` finds the means. A sparse matrix gives a sparse result.
 
     Examples
     --------
@@ -100,5 +102,5 @@ def cosine_similarity(
 
 
 def statistic(name: str, A: Any, asked: Request, ddof: int = 1) -> Statistic:
-    rows, opening_passes = unsketched(A, name)
+    rows, opening_passes = unsketched(A, name, lambda: product.early_work(asked, kinds.columns_for(name)))
     return Statistic(name, rows, asked, ddof, opening_passes)

@@ -17,6 +17,7 @@ def svd(
     A: Any,
     k: int,
     *,
+    tol: float | None = None,
     method: str = "auto",
     rtol: float | None = None,
     eps: float | None = None,
@@ -31,20 +32,22 @@ def svd(
     ----------
     A : m x n
         A `Matrix`, or anything that `matrix` accepts. Tall or wide, dense or sparse.
-    method : {"auto", "randomized", "exact", "linear", "constant"}
-        "randomized" iterates from a sample's subspace, a pass at a time. "exact" decomposes the Gram matrix of
-        the short side, in one pass. "auto" takes the quicker of those. "linear" (two passes) and "constant"
-        (three) decompose a sample, and their factors are only nearly orthonormal.
+    tol : float
+        Keep each singular value within this share of the true one. With no other accuracy option, it is 0.001.
+    method : {"auto", "randomized", "exact", "rounded", "linear", "constant"}
+        "randomized" iterates, a pass at a time. "exact" decomposes the Gram matrix of the short side, in one pass,
+        and "rounded" sums that in float32. "auto" takes the quickest of those. "linear" (two passes) and
+        "constant" (three) decompose a sample, and their factors are only nearly orthonormal.
     rtol : float
-        Iterate until the residual is within this share of the best rank-k one. The default, at 0.01.
+        Instead keep the residual within this share of the best rank-k one, which says little of each value.
     eps : float
         Instead keep residual² within eps·‖A‖² of the best. For "constant" it also sets the cut-off γ, under
         which singular values are dropped, so that the rank may be less than ``k``.
     samples : int, or a pair for "constant"
         Draws along the long side, and then across it. For "linear" and "constant" the default is 50·k, and at
-        least 1,024. For "randomized" it is about 12·k, and at least 512.
+        least 1,024. "randomized" starts from them, and then meets ``rtol=0.01`` unless told another accuracy.
     delta : float
-        The allowed chance that ``rtol``, ``eps`` or ``excess_bound`` is missed.
+        The allowed chance that the accuracy, ``value_errors`` or ``excess_bound`` is missed.
     ord : {"fro", 2}
         The norm that ``eps`` is meant in, for "linear" and "constant".
 
@@ -61,8 +64,10 @@ def svd(
     >>> found.s.round(12), round(found.residual, 12), found.U.shape, found.Vt.shape
     (array([3., 2.]), 1.0, (3, 2), (2, 3))
     """
-    asked = request.parse_rank(k, method, rtol, eps, samples, delta, ord, rng)
-    A, opening_passes = unsketched(A, "decomposition")
+    asked = request.parse_rank(
+        k, method=method, tol=tol, rtol=rtol, eps=eps, samples=samples, delta=delta, ord=ord, rng=rng
+    )
+    A, opening_passes = unsketched(A, "decomposition", lambda: decomposing.early_work(asked, "nothing"))
     return SVD(A, decomposing.svd(A.view, k, asked, opening_passes))
 
 
@@ -70,6 +75,7 @@ def pca(
     A: Any,
     k: int,
     *,
+    tol: float | None = None,
     method: str = "auto",
     rtol: float | None = None,
     eps: float | None = None,
@@ -80,8 +86,9 @@ def pca(
 ) -> PCA:
     """The ``k`` principal components of A, whose rows are the observations. The options are those of `svd`.
 
-    The means take one more pass, which the `Matrix` keeps. The centred matrix is never stored, and a sparse
-    one is multiplied as it is. The observations are the rows that a grid has, whatever their ids.
+    The means come from the pass that sums a dense Gram matrix, and otherwise take one more, which the `Matrix`
+    keeps. The centred matrix is never stored, and a sparse one is multiplied as it is.
+    The observations are the rows that a grid has, whatever their ids.
 
     Examples
     --------
@@ -90,8 +97,10 @@ def pca(
     >>> found.Vt.to_numpy().round(12), found.explained_variance.round(12), found.transform([9, 12]).round(12)
     (array([[0.6, 0.8]]), array([25.]), array([10.]))
     """
-    asked = request.parse_rank(k, method, rtol, eps, samples, delta, ord, rng)
-    A, opening_passes = unsketched(A, "decomposition")
+    asked = request.parse_rank(
+        k, method=method, tol=tol, rtol=rtol, eps=eps, samples=samples, delta=delta, ord=ord, rng=rng
+    )
+    A, opening_passes = unsketched(A, "decomposition", lambda: decomposing.early_work(asked, "moments"))
     return PCA(A, decomposing.pca(A.view, k, asked, opening_passes))
 
 

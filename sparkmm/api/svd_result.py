@@ -81,6 +81,22 @@ class SVD:
         return self._found.values.copy()
 
     @property
+    def value_errors(self) -> NDArray[np.float64]:
+        """How far each of `s` can be from the true singular value. They all hold with probability ``1 - delta``."""
+        return self._found.errors.copy()
+
+    def _value_verdict(self) -> str:
+        """`value_errors` in words. Values that are zero to rounding have no share to speak of."""
+        found = self._found
+        live = found.values > 100 * subspace.NULL * found.norm
+        share = float(np.max(found.errors[live] / found.values[live], initial=0))
+        if share < 1e-8:
+            return "none in the values beyond rounding"
+        if share >= 1:
+            return "some values may be off by more than their size"
+        return f"each value is off by at most {text.percent(share)}, with {text.confidence(self.delta)} confidence"
+
+    @property
     def Vt(self) -> Matrix:
         """k x n, with A's column labels."""
         return self._factor(1).T
@@ -123,7 +139,7 @@ class SVD:
 
     @property
     def delta(self) -> float:
-        """The chance that `excess_bound` fails."""
+        """The chance that `value_errors` or `excess_bound` fails."""
         return self._run.request.delta
 
     @functools.cached_property
@@ -203,6 +219,7 @@ class SVD:
             "used": display.used(self._observations),
             "engine": self.engine,
             "residual": f"{text.percent(self.relative_residual)} of the matrix" if known else "reading it takes a pass",
+            "error": self._value_verdict(),
             "bound": self._verdict(),
             "explains": None if shares is None else f"{text.percent(shares.sum())} of the variance",
         }

@@ -80,8 +80,9 @@ def _add_result(command: argparse.ArgumentParser, where: str, required: bool = F
 def _add_decomposition(command: argparse.ArgumentParser) -> None:
     command.add_argument("-k", type=int, required=True, metavar="K", help="the rank")
     group = command.add_argument_group("accuracy")
-    group.add_argument("--method", choices=request.SVD_METHODS, default="auto", help="default: the quickest to --rtol")
-    group.add_argument("--rtol", type=float, metavar="R", help="residual above the best, as a share (default: 0.01)")
+    group.add_argument("--method", choices=request.SVD_METHODS, default="auto", help="default: the quickest")
+    group.add_argument("--tol", type=float, metavar="T", help="error of each value, as a share (default: 0.001)")
+    group.add_argument("--rtol", type=float, metavar="R", help="residual above the best, as a share")
     group.add_argument("--eps", type=float, metavar="E", help="squared residual above the best, as a share of |A|^2")
     group.add_argument("--samples", type=_samples, metavar="C", help="draws; for constant, also a pair C,W")
     group.add_argument("--delta", type=float, default=0.01, metavar="D", help="chance of missing (default: 0.01)")

@@ -33,7 +33,7 @@ def run(given: Namespace) -> Report:
 def _decompose(given: Namespace, report: Report) -> None:
     from sparkmm.io import bundles
 
-    options = {name: getattr(given, name) for name in ("method", "rtol", "eps", "samples", "delta", "ord")}
+    options = {name: getattr(given, name) for name in ("method", "tol", "rtol", "eps", "samples", "delta", "ord")}
     request.parse_rank(given.k, **options, rng=given.seed)
     if given.output is not None:
         bundles.check(given.output, given.overwrite)

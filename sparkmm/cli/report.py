@@ -88,7 +88,10 @@ class Report:
 
     def product(self, P: Product) -> None:
         exact = not P.proven_bound
-        did = [text.count(P.samples, "term" if exact else "sample"), text.count(P.passes, "pass", "passes")]
+        did = [
+            text.count(P.samples, "term" if exact or P.method == "rounded" else "sample"),
+            text.count(P.passes, "pass", "passes"),
+        ]
         if P.selection is not None:
             votes = P.selection.votes[P.selection.winner]
             did.insert(1, f"best of {P.repetitions} repetitions with {text.count(int(votes), 'vote')}")
@@ -132,6 +135,8 @@ class Report:
             self.say("because", found.reason)
         self.used(found._observations)
         self.say("values", _first(found.s, "{:.6g}".format), singular_values=found.s.tolist())
+        errors = [error if math.isfinite(error) else None for error in found.value_errors.tolist()]
+        self.say("error", found._value_verdict(), value_errors=errors)
         if isinstance(found, PCA):
             shares = found.explained_variance_ratio
             line = f"{text.percent(shares.sum())} of the variance: {_first(shares, text.percent)}"

@@ -11,7 +11,7 @@ import numpy as np
 
 from sparkmm import limits
 from sparkmm.distributed import norm_pass, passes
-from sparkmm.distributed.source import Centred, Source, View, remember
+from sparkmm.distributed.source import Centred, Shifted, Source, View, remember
 from sparkmm.distributed.transformed import Transformed
 from sparkmm.errors import DataError
 from sparkmm.maths import blocks, kernels, moments, norms
@@ -29,18 +29,20 @@ def measure(source: Source) -> Centring:
             pieces = map(Moments.of, blocks.split_all(part))
             return functools.reduce(Moments.merge, pieces, Moments.of_zeros(np.zeros(width)))
 
-    def compute() -> Centring:
+    if source.learnt.centring is None:
         limits.require_room(100.0 * width, "The columns' means", "Read the matrix with relabel=True (--relabel).")
         stored = passes.fold(source, add_up, Moments.merge, nbytes=32 * width, what="measuring columns")
         with np.errstate(all="ignore"):
-            found = Centring.of(stored, source.count)
-        if not math.isfinite(norms.frobenius(found.spread)):
-            raise DataError("A column's spread overflows float64 (about 1.8e308). Scale the matrix down.")
-        return found
-
-    if source.learnt.centring is None:
-        source.learnt.centring = compute()
+            keep(source, Centring.of(stored, source.count))
+    assert source.learnt.centring is not None
     return source.learnt.centring
+
+
+def keep(source: Source, found: Centring) -> None:
+    """Record the means and spreads that some pass has found."""
+    if not math.isfinite(norms.frobenius(found.spread)):
+        raise DataError("A column's spread overflows float64 (about 1.8e308). Scale the matrix down.")
+    source.learnt.centring = source.learnt.centring or found
 
 
 def centred(source: Source, divisor: Floats | None = None) -> Centred:
@@ -66,6 +68,42 @@ def _changed(
     return Transformed(
         source, lambda block: function(moments.without_zero_rows(block)), packing, nbytes=nbytes, extra=merged
     )
+
+
+def shifted(source: Source, shift: Floats, divisor: Floats) -> Shifted:
+    """Each row of a dense ``source`` less ``shift``, over ``divisor``."""
+    divides = bool(np.any(divisor != 1))
+
+    @np.errstate(over="ignore")  # the pass finds an overflow in its totals
+    def change(piece: Block) -> Block:
+        values = piece.data.astype(np.float64)
+        values -= shift
+        return Block(piece.index, np.divide(values, divisor, out=values) if divides else values)
+
+    def in_pieces(block: Block) -> Iterator[Block]:
+        step = blocks.rows_per_block(block.width, 8)
+        return (change(block.take(slice(low, low + step))) for low in range(0, len(block), step))
+
+    width = source.width
+    rows = Transformed(source, in_pieces, packing_of(width, False), nbytes=8.0 * source.stored * (width + 1))
+    rows.sums_columns = True
+    return Shifted(rows, shift, divisor)
+
+
+def column_sums(rows: Source) -> Floats:
+    """For `shifted` rows, the sum of each column and of its squares. A pass that deflated them has left these."""
+    width = rows.width
+
+    def add_up(part: Iterator[Block]) -> Floats:
+        with np.errstate(all="ignore"):
+            return sum((moments.column_sums(block.data) for block in part), np.zeros((2, width)))
+
+    if rows.learnt.column_sums is None:
+        found: Floats = passes.fold(rows, add_up, np.add, nbytes=16 * width, what="measuring columns")
+        rows.learnt.column_sums = found
+    if not np.isfinite(rows.learnt.column_sums).all():
+        raise kernels.overflow()
+    return rows.learnt.column_sums
 
 
 def find_norms(found: Centred) -> None:

@@ -1,4 +1,4 @@
-"""A one-pass method's work, done during the read that finds an RDD's shape, so that the RDD is read once.
+"""A method's one pass, made during the read that finds the shape of an RDD or a DataFrame, so that it is read once.
 
 A task does not know the size of the whole, so it may have to give the work up, and rows whose ids repeat spoil it.
 The method then finds nothing left for it, and makes a pass of its own.
@@ -22,6 +22,10 @@ TYPICAL_BYTES = 2**26  # of a partial result, which decides only how the tree of
 
 
 class Work(Protocol):
+    @property
+    def needs_ids(self) -> bool:
+        """Whether the result depends on the rows' ids."""
+
     def of(self, part: Iterator[Block]) -> Any:
         """The result for some blocks, of which there is at least one. None gives the work up."""
 
@@ -57,4 +61,4 @@ def survey(items: Input, work: Work, origin: str) -> tuple[Survey, Any]:
             return both, None
         return both, results[0] if len(results) == 1 else work.merge(results[0], results[1], both.census)
 
-    return passes.fold(items, look, merge, nbytes=TYPICAL_BYTES, what="reading the RDD")
+    return passes.fold(items, look, merge, nbytes=TYPICAL_BYTES, what="reading the rows")

@@ -102,6 +102,8 @@ class _Renumbered(RowByRow):
         self.learnt.census = base.learnt.census
         if base.reader is not None:
             self.reader = _Reader(base.reader, numbering)
+        if base.can_glimpse:
+            self.first_rows = lambda rows: numbering.renumber(base.glimpse(rows))
 
     def _stream(self, wanted: Ints | None) -> Stream:
         rows = self.base.stream(None if wanted is None else self._numbering.wanted(wanted))
@@ -119,7 +121,7 @@ def _closed_rows(source: Source, present: Present) -> Source:
     numbering = _Closing(present.coverage, strict=is_own)
     result = _renumbered(source, numbering, present.count)
     if is_own:
-        result.learnt.frobenius = source.learnt.frobenius
+        result.learnt.frobenius, result.learnt.early_gram = source.learnt.frobenius, source.learnt.early_gram
     norms = source.learnt.norms.get(False)
     if norms is not None and norms.random_access and norms.stored <= limits.DRIVER_TERMS:  # as a store has them
         result.learnt.norms[False] = passes.made_resident(_renumbered(norms, numbering, present.count))

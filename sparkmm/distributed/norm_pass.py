@@ -6,6 +6,7 @@ engine, in blocks that hold whole segments (see `maths.weights`).
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -16,9 +17,9 @@ from sparkmm.distributed import memory, passes, shuffle
 from sparkmm.distributed.pairing import Pair, Pairs
 from sparkmm.distributed.passes import Derived, Rows
 from sparkmm.distributed.source import Source, View, remember
-from sparkmm.maths import blocks, deflation, kernels, norms, weights
+from sparkmm.maths import blocks, deflation, kernels, moments, norms, weights
 from sparkmm.maths.blocks import Block, Floats
-from sparkmm.maths.deflation import Deflation
+from sparkmm.maths.deflation import Deflation, Directions
 from sparkmm.maths.packing import packing_of
 
 _WHAT = "measuring norms"
@@ -156,33 +157,60 @@ def can_deflate(a: View, b: View) -> bool:
     return projections <= limits.BROADCAST_BYTES or Pairs(a.source, b.source).route != "shuffle"
 
 
-def _gram_step(block: Block, basis: Floats) -> tuple[Block, Floats]:
-    data = blocks.as_float64(block.data)
-    coordinates, whole, left = deflation.project(data, basis)
-    return Block(block.index, np.column_stack([whole, left])), kernels.transposed_product(data, coordinates)
+class Projecting:
+    """What a pass does with each pair of blocks in order to deflate ``aᵀb``. It can be sent to tasks."""
+
+    def __init__(self, a: Source, b: Source, directions: Directions | None) -> None:
+        self._is_gram, self._sums_columns = a is b, a is b and a.sums_columns
+        self._left, self._right = directions or (np.zeros((a.width, 0)), np.zeros((b.width, 0)))
+        self._shapes = [(b.width, self._left.shape[1])]
+        if not self._is_gram:
+            self._shapes.append((a.width, self._right.shape[1]))
+        elif self._sums_columns:
+            self._shapes.append((2, a.width))
+
+    def zero(self) -> Floats:
+        return np.zeros(sum(rows * columns for rows, columns in self._shapes))
+
+    @np.errstate(over="ignore", invalid="ignore")  # an overflow is found in the totals, and named
+    def __call__(self, pair: Pair) -> tuple[Block, Floats]:
+        """Each term's norm in ``a`` and its weight after deflation, and an array to add up."""
+        a = blocks.as_float64(pair[0].data)
+        in_left, whole, a_rest = deflation.project(a, self._left)
+        if self._is_gram:
+            left_over, added = a_rest**2, [kernels.transposed_product(a, in_left)]
+            added += [moments.column_sums(a)] if self._sums_columns else []
+        else:
+            b = blocks.as_float64(pair[1].data)
+            in_right, _, b_rest = deflation.project(b, self._right)
+            left_over = a_rest * b_rest
+            added = [kernels.transposed_product(b, in_left), kernels.transposed_product(a, in_right)]
+        return Block(pair[0].index, np.column_stack([whole, left_over])), np.concatenate([x.ravel() for x in added])
+
+    def finish(self, total: Floats, a: Source) -> Deflation | None:
+        """The exact part of the product, from the sum of the arrays. None if there were no directions."""
+        cut = self._shapes[0][0] * self._shapes[0][1]
+        image, rest = total[:cut].reshape(self._shapes[0]), total[cut:]
+        if self._sums_columns:
+            a.learnt.column_sums = rest.reshape(self._shapes[1])
+        if not image.size:
+            return None
+        right_image = image if self._is_gram else rest.reshape(self._shapes[1])
+        exact_part = Deflation(self._left, self._right, image, right_image)
+        if not math.isfinite(exact_part.norm()):
+            raise kernels.overflow()
+        return exact_part
 
 
-def _pair_step(pair: Pair, left: Floats, right: Floats) -> tuple[Block, Floats]:
-    a, b = blocks.as_float64(pair[0].data), blocks.as_float64(pair[1].data)
-    in_left, _, a_rest = deflation.project(a, left)
-    in_right, _, b_rest = deflation.project(b, right)
-    images = kernels.transposed_product(b, in_left), kernels.transposed_product(a, in_right)
-    return Block(pair[0].index, np.column_stack([a_rest, b_rest])), np.concatenate([x.ravel() for x in images])
-
-
-def deflated(a: Source, b: Source, left: Floats, right: Floats) -> tuple[Source, Deflation]:
+def deflated(a: Source, b: Source, directions: Directions) -> tuple[Source, Deflation | None]:
     """The weight of each deflated term, and the exact part of the product."""
-    if a is b:
-        thin, image = scan(a, _gram_step, left, width=2, zero=np.zeros(left.shape))
-        remember(a.learnt.norms, False, lambda: per_term(thin, lambda block: block.data[:, 0]))
-        return per_term(thin, lambda block: block.data[:, 1] ** 2), Deflation(left, left, image, image)
     if Pairs(a, b).route == "shuffle":
-        return _deflated_apart(a, b, left, right)
-    shapes = (b.width, left.shape[1]), (a.width, right.shape[1])
-    cut = shapes[0][0] * shapes[0][1]
-    thin, flat = scan(Pairs(a, b), _pair_step, left, right, width=2, zero=np.zeros(cut + np.prod(shapes[1])))
-    exact = Deflation(left, right, flat[:cut].reshape(shapes[0]), flat[cut:].reshape(shapes[1]))
-    return per_term(thin, lambda block: block.data.prod(axis=1)), exact
+        return _deflated_apart(a, b, *directions)
+    step = Projecting(a, b, directions)
+    thin, total = scan(Pairs(a, b), lambda pair, step: step(pair), step, width=2, zero=step.zero())
+    if a is b:
+        remember(a.learnt.norms, False, lambda: per_term(thin, lambda block: block.data[:, 0]))
+    return per_term(thin, lambda block: block.data[:, 1]), step.finish(total, a)
 
 
 def _deflated_apart(a: Source, b: Source, left: Floats, right: Floats) -> tuple[Source, Deflation]:
@@ -209,4 +237,7 @@ def _deflated_apart(a: Source, b: Source, left: Floats, right: Floats) -> tuple[
     of_a, right_image = side(a, left, in_right, others)
     of_b, left_image = side(b, right, of_a, left.shape[1])
     products = per_term(Pairs(of_a, of_b), lambda pair: pair[0].data[:, 0] * pair[1].data[:, 0])
-    return products, Deflation(left, right, left_image, right_image)
+    exact_part = Deflation(left, right, left_image, right_image)
+    if not math.isfinite(exact_part.norm()):
+        raise kernels.overflow()
+    return products, exact_part

@@ -5,6 +5,7 @@ Large arguments go in ``shared``, which reaches each task once, so that a task's
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Protocol, TypeVar
@@ -14,7 +15,7 @@ from sparkmm.distributed import memory
 from sparkmm.distributed.memory import MemorySource
 from sparkmm.distributed.source import Source
 from sparkmm.engine import Placement, Stream
-from sparkmm.errors import TooLargeError
+from sparkmm.errors import DataError, TooLargeError
 from sparkmm.maths import blocks
 from sparkmm.maths.blocks import Block, Ints
 from sparkmm.maths.census import Census
@@ -76,6 +77,16 @@ def fold(
     return engine.fold(items.stream(), summarise, merge, *shared, nbytes=nbytes, what=what)
 
 
+def fold_in_any_order(
+    source: Source, summarise: Callable[..., T], merge: Callable[[T, T], T], *, nbytes: float, what: str
+) -> T:
+    """As `fold`, for a summary that does not look at the rows' indices."""
+    if (rows := source.in_any_order()) is not None:
+        with contextlib.suppress(DataError):  # only numbered rows can say which one is at fault
+            return engine.fold(rows, summarise, merge, nbytes=nbytes, what=what)
+    return fold(source, summarise, merge, nbytes=nbytes, what=what)
+
+
 def mapped(
     rows: Rows,
     function: Callable[..., Iterable[Block]],
@@ -91,12 +102,32 @@ def mapped(
     Nothing is computed until a pass reads them, except that a resident result is computed now unless ``lazy``.
     """
 
-    def apply(item: Any, *shared: Any) -> Iterator[Block]:
-        return filter(len, function(item, *shared))
+    def apply(part: Iterator[Any], *shared: Any) -> Iterator[Block]:
+        return (block for item in part for block in function(item, *shared))
+
+    return mapped_by_task(
+        rows, apply, *shared, packing=packing, nbytes=nbytes, count=count, reorders=reorders, lazy=lazy
+    )
+
+
+def mapped_by_task(
+    rows: Rows,
+    function: Callable[..., Iterable[Block]],
+    *shared: Any,
+    packing: Packing,
+    nbytes: float,
+    count: int | None = None,
+    reorders: bool = False,
+    lazy: bool = False,
+) -> Source:
+    """As `mapped`, with the blocks that ``function(partition, *shared)`` yields."""
+
+    def apply(part: Iterator[Any], *shared: Any) -> Iterator[Block]:
+        return filter(len, function(part, *shared))
 
     count = rows.count if count is None else count
     result = Derived(
-        lambda wanted: rows.stream().flat_map(apply, *shared).take(wanted),
+        lambda wanted: rows.stream().map_partitions(apply, *shared).take(wanted),
         count,
         packing,
         nbytes=nbytes,

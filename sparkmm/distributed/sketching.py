@@ -67,6 +67,7 @@ class EarlySketch:
     projection: Projection
     offset: int
     most_bytes: float
+    needs_ids = True
 
     def _fits(self, seen: Census, like: Block) -> bool:
         return self.projection.nbytes(seen.rows, like.width, like.is_sparse, seen.nbytes) <= self.most_bytes

@@ -9,13 +9,16 @@ from collections.abc import Callable, Iterator, MutableMapping
 from dataclasses import dataclass, field
 from typing import TypeAlias, TypeVar
 
+import numpy as np
+
 from sparkmm import engine
 from sparkmm.distributed import reads
-from sparkmm.engine import Placement, Reader, Stream
-from sparkmm.maths.blocks import Block, Ints
+from sparkmm.engine import MemoryReader, Placement, Reader, Stream
+from sparkmm.maths.blocks import Block, Floats, Ints
 from sparkmm.maths.census import Census
 from sparkmm.maths.coverage import Present
-from sparkmm.maths.deflation import Deflation, Pilot
+from sparkmm.maths.deflation import Deflation, Study
+from sparkmm.maths.gram_totals import GramTotal
 from sparkmm.maths.moments import Centring
 from sparkmm.maths.packing import Packing
 from sparkmm.maths.reservoirs import Selected
@@ -39,11 +42,17 @@ class Source:
     reader : set when rows can be read by index range, in order
     undefined : set when it holds NaN, to the reason why it cannot be an operand
     present : the ids that a grid has. None for the rows, or the columns, where every position counts.
+    first_rows : set when the driver can quickly read about so many rows from places all over the matrix
+    unnumbered : set when the same rows cost less to read without their indices, which are then arbitrary
+    sums_columns : whether a pass that deflates it should also leave `Learnt.column_sums`
     """
 
     reader: Reader | None = None
     undefined: str | None = None
     present: Presence = None, None
+    first_rows: Callable[[int], Block] | None = None
+    unnumbered: Stream | None = None
+    sums_columns = False
 
     def __init__(self, count: int, packing: Packing, *, nbytes: float, pace: float, stored: int | None = None):
         self.count = count
@@ -62,9 +71,29 @@ class Source:
 
     def stream(self, wanted: Ints | None = None) -> Stream:
         """The blocks, or only the rows in the sorted array ``wanted``."""
-        cache = self.cache
-        found = self._stream(wanted) if cache is None else cache.stream(wanted)
-        return found.sized(self.nbytes, self.stored).noting(functools.partial(reads.record, self))
+        cache, kept = self.cache, self.learnt.kept_rows
+        if wanted is not None and kept is not None and np.array_equal(wanted, kept[0]):
+            found = engine.of_memory(MemoryReader(kept[1]), self.count, None, None)
+        else:
+            found = self._stream(wanted) if cache is None else cache.stream(wanted)
+        return self._counted(found)
+
+    def _counted(self, stream: Stream) -> Stream:
+        return stream.sized(self.nbytes, self.stored).noting(functools.partial(reads.record, self))
+
+    def in_any_order(self) -> Stream | None:
+        """The rows under arbitrary indices, if they are quicker to read that way."""
+        return self._counted(self.unnumbered) if self.unnumbered is not None and self.cache is None else None
+
+    @property
+    def can_glimpse(self) -> bool:
+        return self.first_rows is not None
+
+    def glimpse(self, rows: int) -> Block:
+        """About that many rows, for a source that `can_glimpse`. They are too few for this to count as a pass."""
+        first_rows = self.first_rows
+        assert first_rows is not None
+        return remember(self.learnt.glimpses, rows, lambda: first_rows(rows))
 
     def _stream(self, wanted: Ints | None) -> Stream:
         """A cache keeps this stream, so it must not refer to ``self``, or dropping the source would not free that."""
@@ -93,6 +122,12 @@ class Source:
         """Whether the driver can read a few rows by itself, at the cost of only those rows."""
         return self.reader is not None and self.reader.random_access
 
+    @property
+    def skips_rows(self) -> bool:
+        """Whether fetching a few rows costs much less than a pass."""
+        cache = self.holder.cache
+        return self.random_access or (cache is not None and cache.held.skips_rows)
+
     def read(self, wanted: Ints | None = None) -> Iterator[Block]:
         """The blocks of a source that has a reader, on the driver."""
         assert self.reader is not None
@@ -118,12 +153,16 @@ class Source:
         """The source whose storage a pass over this one reads."""
         return self
 
-    def persist(self) -> None:
+    def persist(self, kept_ids: Ints | None = None) -> None:
+        """The same pass brings the rows ``kept_ids`` to the driver, where a later fetch of just those finds them."""
         with self.lock:
             if not self.is_resident and self.cache is None:
-                self._cache = engine.Cache(self._stream(None).sized(self.nbytes, self.stored), self.packing)
+                rows = self._stream(None).sized(self.nbytes, self.stored)
+                self._cache = engine.Cache(rows, self.packing, kept_ids)
                 reads.record(self)
                 self.learn_census(self._cache.held.census)
+                if kept_ids is not None:
+                    self.learnt.kept_rows = kept_ids, self._cache.held.kept
 
     def persist_if_it_fits(self) -> None:
         """For a cache that only saves time, which is no reason to start Spark."""
@@ -176,11 +215,20 @@ class Centred:
     cheap: Source  # ``rows`` for a dense source. For a sparse one, sparse rows that still hold ``centring.remainder``.
 
 
+@dataclass(frozen=True, eq=False)
+class Shifted:
+    """The ``rows`` of a matrix less ``shift`` and over ``divisor``, both of which come from a pilot."""
+
+    rows: Source
+    shift: Floats
+    divisor: Floats
+
+
 @dataclass(eq=False)
 class LearntOfProduct:
     """What is known of the product ``aᵀb`` of two views."""
 
-    pilot: Pilot | None = None
+    studies: dict[bool, Study] = field(default_factory=dict)  # of a pilot, by whether that was a glimpse
     optimal: Distribution | None = None
     hybrid: Distribution | None = None
     renumbered: View | None = None  # ``a``, with its rows moved to where ``b`` has their labels
@@ -202,13 +250,18 @@ class Learnt:
     products: weakref.WeakKeyDictionary[Source, dict[tuple[bool, bool], LearntOfProduct]] = field(
         default_factory=weakref.WeakKeyDictionary
     )
+    kept_rows: tuple[Ints, Block] | None = None  # the ids of the uniform pilot, and the rows that have them
+    glimpses: dict[int, Block] = field(default_factory=dict)  # by the number of rows that was asked for
+    column_sums: Floats | None = None  # for each column, the sum of its values and the sum of their squares
+    shifted: dict[tuple[str, bool], Shifted | None] = field(default_factory=dict)  # by statistic and kind of pilot
     transpose: Source | None = None
     closed: dict[Presence, Source] = field(default_factory=dict)
     opened_from: Source | None = None
     square: dict[bool, View] = field(default_factory=dict)
     unit_columns: dict[bool, View] = field(default_factory=dict)
     centred: dict[tuple[str, int], Centred] = field(default_factory=dict)  # by statistic and ddof
-    # What a one-pass method did during the read that found an RDD's shape. See `first_read`.
+    # What was done during the read that found the shape of an RDD or a DataFrame. See `first_read`.
+    early_gram: dict[str, GramTotal] = field(default_factory=dict)  # by what was learnt of the columns
     selected: dict[int, Selected] = field(default_factory=dict)  # by seed
     sketched: dict[tuple[Projection, int], Sketched] = field(default_factory=dict)  # by projection and offset
 

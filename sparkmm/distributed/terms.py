@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from sparkmm.distributed import gaps, memory, norm_pass, passes
+from sparkmm.distributed import memory, norm_pass, passes
 from sparkmm.distributed.pairing import Pair, Pairs
 from sparkmm.distributed.source import Distribution, Source, View, learnt_of, remember
 from sparkmm.errors import UsageError
-from sparkmm.maths import blocks, deflation, kernels, norms, sampling, weights
+from sparkmm.maths import blocks, kernels, norms, sampling, weights
 from sparkmm.maths.blocks import Block, Floats, Ints
 from sparkmm.maths.bounds import Spread
-from sparkmm.maths.deflation import Deflation, Pilot
+from sparkmm.maths.deflation import Deflation
 from sparkmm.maths.weights import Heaviest, WeightIndex
 
 _MOST_LISTED_SPAN = 2**12
@@ -137,24 +137,3 @@ def spread(a: View, b: View, drawn_from: Distribution | None) -> Spread:
 
     pairs = Pairs(masses, masses if drawn_from is None else drawn_from.masses)
     return passes.fold(pairs, measure, merge, nbytes=16, what="indexing norms")
-
-
-def pilot(a: View, b: View) -> Pilot:
-    """Study a few hundred terms. Both views must be held by terms."""
-
-    def compute() -> Pilot:
-        left_terms, right_terms = gaps.without_absent_terms(a, b)
-        count = max(left_terms.shape[0], right_terms.shape[0])
-        row_bytes = max(0.0 if view.source.is_sparse else 8.0 * view.shape[1] for view in (a, b))
-        ids = deflation.pilot_ids(count, row_bytes)
-
-        def rows(source: Source) -> Any:
-            found = passes.gather(source, ids) if len(ids) else source.packing.empty()
-            return Block(np.searchsorted(ids, found.index), found.data).filled(max(1, len(ids)))
-
-        left = rows(left_terms.source)
-        return deflation.study(left, left if a == b else rows(right_terms.source), count, norm_pass.can_deflate(a, b))
-
-    known = learnt_of(a, b)
-    known.pilot = known.pilot or compute()
-    return known.pilot

@@ -83,6 +83,8 @@ class Transformed(RowByRow):
         super().__init__(count, packing, nbytes=nbytes, pace=pace, stored=stored)
         if base.reader is not None:
             self.reader = _Reader(base.reader, base.count, function, self._extra)
+        if base.can_glimpse:
+            self.first_rows = lambda rows: blocks.joined([packing.empty(), *function(base.glimpse(rows))])
 
     def _stream(self, wanted: Ints | None) -> Stream:
         def transform(part: Iterator[Block], place: Place, function: Any, extra: Block) -> Iterator[Block]:

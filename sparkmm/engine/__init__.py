@@ -11,10 +11,11 @@ from sparkmm.engine.choosing import CHOICES, engine_for, for_command, resources,
 from sparkmm.engine.interface import KeptGroups, Place, Rates, Resources
 from sparkmm.engine.rdd.session import print_to_stderr, refuse_connect, session, without_pandas_warning
 from sparkmm.engine.rdd.shipping import write_zip
-from sparkmm.engine.readers import MemoryReader, Reader
+from sparkmm.engine.readers import EvenlyCut, MemoryReader, Reader
 from sparkmm.engine.running import collect, fold, to_frame, visible_to_tasks, write
-from sparkmm.engine.spark_interface import Frame, ParquetScan, RowOrder, SparkFileSystem
+from sparkmm.engine.spark_interface import Frame, ParquetScan, RowOrder, Scan, SparkFileSystem
 from sparkmm.engine.streams import Input, Placement, Stream, concatenated, grouped, of_memory, of_parts, of_ranges
+from sparkmm.engine.threads import read_ahead
 from sparkmm.engine.usage import Usage, recording
 
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 __all__ = [
     "CHOICES",
     "Cache",
+    "EvenlyCut",
     "Frame",
     "Input",
     "KeptGroups",
@@ -34,6 +36,7 @@ __all__ = [
     "Reader",
     "Resources",
     "RowOrder",
+    "Scan",
     "SparkFileSystem",
     "Stream",
     "Usage",
@@ -48,6 +51,7 @@ __all__ = [
     "of_parts",
     "of_ranges",
     "print_to_stderr",
+    "read_ahead",
     "recording",
     "refuse_connect",
     "resources",

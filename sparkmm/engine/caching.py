@@ -5,6 +5,8 @@ from __future__ import annotations
 import gc
 import threading
 
+import numpy as np
+
 from sparkmm.engine import choosing, local
 from sparkmm.engine.interface import Engine, Held, Partitions
 from sparkmm.engine.streams import Placement, Stream
@@ -29,7 +31,8 @@ def can_cache(blocks: Stream) -> bool:
 class Cache:
     """Filled at once. If Spark is started after the local engine has filled it, its next use moves it there."""
 
-    def __init__(self, blocks: Stream, packing: Packing) -> None:
+    def __init__(self, blocks: Stream, packing: Packing, kept_ids: Ints | None = None) -> None:
+        self._kept_ids = np.zeros(0, np.int64) if kept_ids is None else kept_ids
         fits = _fits_in_process(blocks)
         self._blocks, self._packing = blocks.at_least(Placement.ANYWHERE if fits else Placement.SPILLS), packing
         self._lock = threading.RLock()
@@ -45,7 +48,7 @@ class Cache:
             return self._blocks.build(engine, engine.tasks_for(self._blocks.nbytes, _PARTITION_BYTES))
 
         with engine.job(_WHAT):
-            return engine.persist(build, self._packing)
+            return engine.persist(build, self._packing, self._kept_ids)
 
     def _held_by(self, engine: Engine) -> Held:
         with self._lock:

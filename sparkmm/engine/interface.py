@@ -6,13 +6,15 @@ but it may be anything that can be pickled. Arguments named ``shared`` reach eve
 
 from __future__ import annotations
 
+import math
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
-from sparkmm.maths.blocks import Ints
+from sparkmm.engine.speeds import Speeds
+from sparkmm.maths.blocks import Block, Ints
 from sparkmm.maths.census import Census
 from sparkmm.maths.packing import Packing
 
@@ -24,17 +26,16 @@ Shared: TypeAlias = tuple[Any, ...]
 
 @dataclass(frozen=True)
 class Rates:
-    """What the planner is told of an engine's speed. A pace is in core-seconds for a gigabyte."""
+    """What the planner is told of an engine's speed. A pace is in core-seconds for a gigabyte.
 
+    Times and paces are those of the reference machine, and ``speeds`` relates the machine that runs the tasks to it.
+    """
+
+    speeds: Speeds
     job_seconds: float  # to run a job that does nothing
     cache_pace: float  # to read cached blocks
     shuffle_pace: float
     collect_pace: float  # to bring results to the driver
-
-
-# These were measured on Spark, on the machine in docs/benchmarks.md. The local engine reports them too when it streams,
-# so that on the same cores "auto" takes the same method, and a seed gives the same answer, on either engine.
-STREAMING_RATES = Rates(job_seconds=0.15, cache_pace=0.55, shuffle_pace=5.0, collect_pace=6.0)
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,11 @@ class Resources:
     result_bytes: int  # the most that one job may send to the driver
     summary_bytes: int  # the largest sum, sketch or reservoir that a pass may build
     sparse_sum_bytes: int  # past this size, merging sparse sums costs more than computing each row once
-    rates: Rates
+
+
+def whole_waves(cores: int, nbytes: float, most_each: float) -> int:
+    """A number of tasks that fills every core, and is as small as will do, since every task costs a partial result."""
+    return cores * max(1, min(2**12, math.ceil(nbytes / most_each / cores)))
 
 
 class Place(NamedTuple):
@@ -66,6 +71,7 @@ class Held(Protocol):
     """Blocks that an engine has persisted."""
 
     census: Census
+    kept: Block  # a copy on the driver of the rows that `Engine.persist` was asked to keep
     signature: list[int]  # equal for two whose blocks have the same indices, and lie in the same partitions
     in_order: bool  # whether no block has a row that lies between two rows of another
 
@@ -90,6 +96,9 @@ class Engine(Protocol):
 
     def resources(self) -> Resources:
         """Asking starts nothing where the answer is simply this machine."""
+
+    def rates(self) -> Rates:
+        """On a cluster, the first call runs a short job."""
 
     def job(self, what: str) -> AbstractContextManager[Any]:
         """The scope of some work, described by ``what``. It can be interrupted, and its failure is a plain error."""
@@ -118,7 +127,7 @@ class Engine(Protocol):
     ) -> Partitions:
         """What ``combine`` yields for each key's values. The items are (key, value), with a key from 0 to 2⁶³."""
 
-    def persist(self, blocks: Callable[[], Partitions], packing: Packing) -> Held:
+    def persist(self, rows: Callable[[], Partitions], packing: Packing, kept_ids: Ints) -> Held:
         """Read the blocks now, and hold them."""
 
     def pair(self, left: Held, right: Held, tasks: int | None) -> Partitions:

@@ -6,7 +6,6 @@ import collections
 import contextlib
 import contextvars
 import functools
-import math
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -15,8 +14,8 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from sparkmm import limits, machine
-from sparkmm.engine import progress, threads
-from sparkmm.engine.interface import STREAMING_RATES, Held, KeptGroups, Place, Rates, Resources, Shared
+from sparkmm.engine import progress, speeds, threads
+from sparkmm.engine.interface import Held, KeptGroups, Place, Rates, Resources, Shared, whole_waves
 from sparkmm.maths import blocks, census
 from sparkmm.maths.blocks import Block, Ints
 from sparkmm.maths.census import Census
@@ -25,8 +24,6 @@ from sparkmm.maths.packing import Packing
 T = TypeVar("T")
 
 Partition: TypeAlias = Callable[[], Iterator[Any]]
-
-_RESIDENT_RATES = Rates(job_seconds=0.0, cache_pace=0.0, shuffle_pace=STREAMING_RATES.shuffle_pace, collect_pace=0.0)
 
 
 @dataclass
@@ -53,12 +50,12 @@ _job: contextvars.ContextVar[_Job] = contextvars.ContextVar("sparkmm_local_job")
 class _HeldBlocks:
     alive = skips_rows = True
 
-    def __init__(self, partitions: list[list[Block]], lineage: list[Partition]) -> None:
+    def __init__(self, partitions: list[list[Block]], lineage: list[Partition], kept: Block) -> None:
         self.partitions: list[list[Block]] | None = partitions
         self.census = Census.of(block for partition in partitions for block in partition)
         self.signature = [census.signature(partition) for partition in partitions]
         self.in_order = census.lie_apart(census.extent(block) for partition in partitions for block in partition)
-        self._lineage = lineage
+        self._lineage, self.kept = lineage, kept
 
     def _read(self, numbers: Sequence[int]) -> Iterator[Block]:
         """A pass that is under way when the blocks are released reads the rest from where they came."""
@@ -114,8 +111,12 @@ class LocalEngine:
     def resources(self) -> Resources:
         room = limits.driver_bytes()
         if not self._streaming:
-            return Resources(machine.cores(), True, room, room // 4, room // 4, _RESIDENT_RATES)
-        return Resources(machine.cores(), True, room, *limits.streamed_summary_bytes(room), STREAMING_RATES)
+            return Resources(machine.cores(), True, room, room // 4, room // 4)
+        return Resources(machine.cores(), True, room, *limits.streamed_summary_bytes(room))
+
+    def rates(self) -> Rates:
+        job_seconds = 0.005 if self._streaming else 0.0
+        return Rates(speeds.of_this_machine(), job_seconds, cache_pace=0.1, shuffle_pace=2.0, collect_pace=0.3)
 
     @contextlib.contextmanager
     def job(self, what: str) -> Iterator[None]:
@@ -128,8 +129,7 @@ class LocalEngine:
             _job.reset(token)
 
     def tasks_for(self, nbytes: float, most_each: float = 2**32) -> int:
-        cores = machine.cores()
-        return cores * max(1, min(2**12, math.ceil(nbytes / most_each / cores))) if self._streaming else 1
+        return whole_waves(machine.cores(), nbytes, most_each) if self._streaming else 1
 
     def scan(
         self, shares: Sequence[Sequence[Any]], read: Callable[..., Iterable[Any]], shared: Shared
@@ -142,7 +142,11 @@ class LocalEngine:
                 yield from threads.stoppable(read(part, *shared))
                 job.parts_read.append(None)
 
-        return [functools.partial(read_share, share) for share in shares]
+        def read_on_a_spare_core(share: Sequence[Any]) -> Iterator[Any]:
+            return threads.read_ahead(read_share(share))
+
+        has_spare_cores = self._streaming and len(shares) < machine.cores()
+        return [functools.partial(read_on_a_spare_core if has_spare_cores else read_share, share) for share in shares]
 
     def map(self, items: list[Partition], function: Callable[..., Iterable[Any]], shared: Shared) -> list[Partition]:
         def apply(number: int) -> Iterator[Any]:
@@ -185,9 +189,11 @@ class LocalEngine:
         shares = np.array_split(np.array(sorted(groups), np.int64), tasks)
         return [functools.partial(combined, share.tolist()) for share in shares]
 
-    def persist(self, blocks: Callable[[], list[Partition]], packing: Packing) -> _HeldBlocks:
-        lineage = self.map(blocks(), lambda partition, _: _for_cache(partition), ())
-        held = _HeldBlocks(self._listed(lineage), lineage)
+    def persist(self, rows: Callable[[], list[Partition]], packing: Packing, kept_ids: Ints) -> _HeldBlocks:
+        lineage = self.map(rows(), lambda partition, _: _for_cache(partition), ())
+        partitions = self._listed(lineage)
+        kept = [block.keep(kept_ids) for partition in partitions for block in partition]
+        held = _HeldBlocks(partitions, lineage, blocks.joined([packing.empty(), *filter(len, kept)]))
         _caches.add(held)
         return held
 
@@ -216,9 +222,8 @@ class LocalEngine:
 
         def add(found: list[T]) -> None:
             nonlocal total
-            with np.errstate(
-                over="ignore", invalid="ignore"
-            ):  # the caller finds an overflow in the total, and names it
+            # The caller finds an overflow in the total, and names it.
+            with np.errstate(over="ignore", invalid="ignore"):
                 while found:
                     total = found.pop(0) if total is None else merge(total, found.pop(0))
 

@@ -45,6 +45,24 @@ class MemoryReader:
         yield from filter(len, blocks.split(part) if self.in_pieces else [part])
 
 
+@dataclass(frozen=True, eq=False)
+class EvenlyCut:
+    """A reader whose rows may be shared out at any of ``starts``, even where a read is slow to start."""
+
+    base: Reader
+    starts: Ints
+
+    @property
+    def random_access(self) -> bool:
+        return self.base.random_access
+
+    def units(self) -> tuple[Ints, Floats]:
+        return self.starts, np.ones(len(self.starts))
+
+    def read(self, start: int, stop: int, wanted: Ints | None = None) -> Iterator[Block]:
+        return self.base.read(start, stop, wanted)
+
+
 def spans(sizes: Floats, tasks: int) -> list[tuple[int, int]]:
     """At most ``tasks`` ranges of consecutive units, of about equal size."""
     sizes = np.maximum(sizes, 1)

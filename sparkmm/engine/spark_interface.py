@@ -34,14 +34,42 @@ class RowOrder:
     holds: Callable[[], bool] | None = None
 
 
+@dataclass(frozen=True)
+class Split:
+    """A range of a file's bytes. Spark reads with it the row groups whose middles lie there."""
+
+    uri: str
+    start: int
+    stop: int
+    file_size: int
+
+
+@dataclass(frozen=True)
+class Scan:
+    splits: list[Split]  # in the order of the frame's rows
+    stored_names: list[str | None]  # for each of the frame's columns, its name in the files, unless it is a folder key
+
+
 class Frame(Protocol):
     """A DataFrame, whose columns are known by position."""
 
     names: list[str]
     types: list[pa.DataType]
+    length: int | None  # the number of rows, if they are pinned
 
     def changes_between_readings(self) -> bool:
         """Whether two readings of different columns might not agree on which values share a row."""
+
+    def has_settled_rows(self) -> bool:
+        """Whether its plan gives the same rows each time, in some order, as long as its inputs stay the same."""
+
+    def is_quick_to_reread(self) -> bool:
+        """Whether it has settled rows, and only filters and transforms those of some files, in the JVM."""
+
+    def count(self) -> int: ...
+
+    def scan(self) -> Scan | None:
+        """None unless the frame is just some columns of plain Parquet files."""
 
     def first_row(self, columns: Sequence[int]) -> pa.RecordBatch | None: ...
 

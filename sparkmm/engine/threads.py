@@ -6,6 +6,7 @@ import collections
 import contextlib
 import contextvars
 import functools
+import itertools
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent import futures
@@ -30,6 +31,20 @@ def stoppable(items: Iterable[T]) -> Iterator[T]:
         if stop is not None and stop.is_set():
             raise _Stopped
         yield item
+
+
+def read_ahead(items: Iterable[T]) -> Iterator[T]:
+    """The same items. Another thread gets each one while the caller works on the one before."""
+    source, context = iter(items), contextvars.copy_context()
+    with futures.ThreadPoolExecutor(1, "sparkmm-reader") as reader:
+
+        def request() -> futures.Future[list[T]]:
+            return reader.submit(lambda: context.run(lambda: list(itertools.islice(source, 1))))
+
+        coming = request()
+        while found := coming.result():
+            coming = request()
+            yield found.pop()
 
 
 @functools.cache

@@ -59,7 +59,21 @@ def storage_type(kind: pa.DataType) -> np.dtype[Any]:
 def to_numpy(column: pa.Array, dtype: Any = None) -> Any:
     column = column.cast(pa.float64()) if _types.is_decimal(column.type) else column
     column = column.cast(pa.int8()) if _types.is_boolean(column.type) else column
-    return np.asarray(column.to_numpy(zero_copy_only=False), dtype)
+    if column.null_count or not len(column) or not is_number(column.type):
+        return np.asarray(column.to_numpy(zero_copy_only=False), dtype)
+    # Arrow's own conversion imports pandas, which takes as long as reading a hundred megabytes.
+    kind = "f" if _types.is_floating(column.type) else "i" if _types.is_signed_integer(column.type) else "u"
+    stored = np.dtype(f"{kind}{column.type.bit_width // 8}")
+    values = np.frombuffer(column.buffers()[1], stored, len(column), column.offset * stored.itemsize)
+    values.flags.writeable = False
+    return np.asarray(values, dtype)
+
+
+def positions(start: int, count: int) -> pa.Array:
+    """A column of consecutive numbers, made without importing pandas."""
+    return pa.Array.from_buffers(
+        pa.int64(), count, [None, pa.py_buffer(np.arange(start, start + count, dtype=np.int64))]
+    )
 
 
 def first_null(column: pa.Array) -> int | None:
@@ -69,13 +83,15 @@ def first_null(column: pa.Array) -> int | None:
 def _lengths(column: pa.Array) -> Ints:
     if _types.is_fixed_size_list(column.type):
         return np.full(len(column), column.type.list_size)
-    return np.diff(column.offsets.to_numpy())
+    return np.diff(to_numpy(column.offsets))
 
 
 def widths(column: pa.Array) -> Ints:
     """How many values each row of the column stands for."""
     if is_vector(column.type):
         kinds, sizes, _, values = column.flatten()
+        if not kinds.null_count and to_numpy(kinds).all():  # every vector is dense
+            return _lengths(values)
         return np.where(
             to_numpy(kinds.fill_null(1), np.int8) == 0,
             to_numpy(sizes.fill_null(0), np.int64),

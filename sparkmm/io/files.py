@@ -165,10 +165,19 @@ class Listing(list[File]):
     def __init__(self, tree: Tree, listed_at: int) -> None:
         self.tree = tree
         found = [as_listed(tree.system, tree.files[path]) for path in sorted(tree.files, key=natural)]
-        if is_local(tree.system):
-            taken = fingerprints.of_all([file.path for file in found], listed_at)
-            found = [dataclasses.replace(file, fingerprint=own) for file, own in zip(found, taken, strict=True)]
-        super().__init__(found)
+        super().__init__(_with_fingerprints(found, listed_at) if is_local(tree.system) else found)
+
+
+def _with_fingerprints(found: list[File], listed_at: int) -> list[File]:
+    taken = fingerprints.of_all([file.path for file in found], listed_at)
+    return [dataclasses.replace(file, fingerprint=own) for file, own in zip(found, taken, strict=True)]
+
+
+def on_this_disk(paths: list[str]) -> list[File]:
+    """The files at those paths, which something else has listed."""
+    system, listed_at = arrow_fs.LocalFileSystem(), time.time_ns()
+    with reporting(f"Cannot read {paths[0]}, or a file beside it"):
+        return _with_fingerprints([as_listed(system, info) for info in system.get_file_info(paths)], listed_at)
 
 
 def listing(location: str, through_spark: bool = False) -> Listing:

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import pyarrow as pa
 
 from sparkmm import text
+from sparkmm.distributed import first_read
 from sparkmm.distributed.labelled import Labelled
 from sparkmm.errors import DataError, UsageError
 from sparkmm.io import columns, entry_tables, grids, labels
@@ -101,7 +102,8 @@ def _is_entries(table: Table, options: Options) -> bool:
     return False
 
 
-def read(table: Table, options: Options) -> Labelled:
+def read(table: Table, options: Options, work: first_read.Work | None = None) -> Labelled:
+    """The read that finds a grid's shape also does the ``work``, if it can."""
     if options.names is not None:
         table.rename(list(options.names))
     if options.row is not None:
@@ -116,4 +118,4 @@ def read(table: Table, options: Options) -> Labelled:
         )
     if all(columns.is_text(table.types[i]) for i in table.ordinary()):
         _refuse_numbers_held_as_text(table, could_be_entries=False)
-    return grids.read(table, options)
+    return grids.read(table, options, work=work)

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Callable
 from typing import Any
 
 from sparkmm import engine
+from sparkmm.distributed import first_read
 from sparkmm.distributed.labelled import Labelled
 from sparkmm.errors import UsageError
-from sparkmm.io import dataframes, footers, layouts, memory, mllib, pandas_frames, rdds, row_ids
+from sparkmm.io import dataframes, footers, layouts, memory, mllib, pandas_frames, rdds, row_ids, scanned
 from sparkmm.io.options import TABLE_OPTIONS, Options
 
 
-def read(x: Any, options: Options) -> Labelled:
+def read(x: Any, options: Options, work: Callable[[], first_read.Work | None] = lambda: None) -> Labelled:
+    """``work`` gives what the read that finds the shape of an RDD or a DataFrame is to do besides."""
     kinds = {(kind.__module__.split(".")[0], kind.__name__) for kind in type(x).__mro__}
     module = type(x).__module__
     engine.refuse_connect(x)
@@ -20,12 +24,9 @@ def read(x: Any, options: Options) -> Labelled:
         return pandas_frames.read(x, options)
     if ("pyspark", "DataFrame") in kinds:
         options.allow("a DataFrame", *TABLE_OPTIONS)
-        frame = x.to_spark() if module.startswith("pyspark.pandas") else x
-        table = dataframes.FrameTable(frame)
-        footers.describe_frame(table, table.frame)
-        return row_ids.restore(layouts.read(table, options), table, options)
+        return _from_frame(x.to_spark() if module.startswith("pyspark.pandas") else x, options, work())
     if ("pyspark", "RDD") in kinds:
-        return rdds.read(x, options)
+        return rdds.read(x, options, work())
     for name in mllib.KINDS:
         if ("pyspark", name) in kinds:
             return mllib.read(x, name, options)
@@ -34,3 +35,12 @@ def read(x: Any, options: Options) -> Labelled:
     raise UsageError(
         f"Cannot make a matrix from {type(x).__name__}. Pass a NumPy, SciPy, pandas, Spark or MLlib object."
     )
+
+
+def _from_frame(frame: Any, options: Options, work: first_read.Work | None) -> Labelled:
+    table = dataframes.FrameTable(frame)
+    footers.describe_frame(table, table.frame)
+    if (in_files := scanned.as_files(table)) is not None:
+        with contextlib.suppress(scanned.NeedsSpark):
+            return row_ids.restore(layouts.read(in_files, options), in_files, options)
+    return row_ids.restore(layouts.read(table, options, work), table, options)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,7 +21,8 @@ from sparkmm.io.footers import Footer
 from sparkmm.io.table import Table
 from sparkmm.maths.blocks import Block, Floats, Ints
 
-_PACE = 0.7
+_PACE = 1.0
+_MOST_GLIMPSED_GROUPS = 8
 _WHOLE_FILE_PACE = 4.0
 # The types that Spark's reader gives back with the values that Arrow's would.
 _SQL_TYPES = {
@@ -59,6 +61,13 @@ class _WholeFile:
 
 
 def _batches(group: RowGroup, fields: list[pa.Field], numbered: bool, batch_rows: int) -> Iterator[pa.RecordBatch]:
+    """From storage that is not on this machine, each batch is fetched while the one before is worked on."""
+    batches = _decoded(group, fields, numbered, batch_rows)
+    is_remote = not (files.is_local(group.file.system) or group.file.only_through_spark)
+    return engine.read_ahead(batches) if is_remote else batches
+
+
+def _decoded(group: RowGroup, fields: list[pa.Field], numbered: bool, batch_rows: int) -> Iterator[pa.RecordBatch]:
     start = group.start
     with group.file.open() as stream:
         # A small buffer streams the pages; by default Arrow would load a whole row group.
@@ -69,7 +78,7 @@ def _batches(group: RowGroup, fields: list[pa.Field], numbered: bool, batch_rows
             # A column that was added to a Delta table is null in its older files.
             arrays = [stored[f.name] if f.name in stored else pa.nulls(batch.num_rows, f.type) for f in fields]
             if numbered:
-                arrays.append(pa.array(np.arange(start, start + batch.num_rows)))
+                arrays.append(arrow_columns.positions(start, batch.num_rows))
             start += batch.num_rows
             yield pa.record_batch(arrays, [f"c{i}" for i in range(len(arrays))])
 
@@ -105,9 +114,19 @@ class ParquetReader:
 
 
 class ParquetTable(Table):
-    """``logged`` is the schema in a table's log. Without one, every file must have the columns of the first."""
+    """``logged`` is the schema in a table's log. Without one, every file must have the columns of the first.
 
-    def __init__(self, found: list[File], origin: str, logged: pa.Schema | None = None) -> None:
+    ``in_order_of`` lists ranges of the files' bytes, each of which stands for the row groups whose middles lie in it.
+    The table then has only those rows, in that order, and what the footers say of the whole is not used.
+    """
+
+    def __init__(
+        self,
+        found: list[File],
+        origin: str,
+        logged: pa.Schema | None = None,
+        in_order_of: Sequence[tuple[str, int, int]] | None = None,
+    ) -> None:
         self.origin = origin
         self._footers = footers.of_all(found)
         _require_agreement(self._footers, logged)
@@ -116,11 +135,13 @@ class ParquetTable(Table):
         self.names, self.types = schema.names, [field.type for field in self._fields]
         self._files: list[_WholeFile] = []
         self.length = 0
-        for footer in self._footers:
-            groups = []
+        by_path = {footer.file.path: footer for footer in self._footers}
+        whole_files = [(footer.file.path, 0, footer.file.size) for footer in self._footers]
+        for path, start, stop in whole_files if in_order_of is None else in_order_of:
+            footer, groups = by_path[path], []
             for number in range(footer.metadata.num_row_groups):
                 group = footer.metadata.row_group(number)
-                if group.num_rows:
+                if group.num_rows and (in_order_of is None or start <= _middle(group) < stop):
                     groups.append(RowGroup(footer.file, number, self.length, group.num_rows, group.total_byte_size))
                     self.length += group.num_rows
             self._files += [_WholeFile(footer.file, groups)] if groups else []
@@ -132,13 +153,25 @@ class ParquetTable(Table):
             self._scan = found[0].system.parquet_scan([whole.file for whole in self._files], rows)
         self.notes = (f"Parquet, {text.count(len(found), 'file')}{', read through Spark' if self._scan else ''}",)
         # A log's files were written at different times, so what one says of itself does not hold for the table.
-        footers.describe(self, self._footers if logged is None else [])
+        footers.describe(self, self._footers if logged is None and in_order_of is None else [])
 
     def rows_per_file(self) -> dict[str, int]:
         return {footer.file.path: footer.metadata.num_rows for footer in self._footers}
 
     def first_row(self, columns: Sequence[int]) -> pa.RecordBatch | None:
-        return next(_batches(self._groups[0], self._chosen(columns), False, 1)) if self._groups else None
+        return next(_decoded(self._groups[0], self._chosen(columns), False, 1)) if self._groups else None
+
+    def first_rows_of(self, columns: Sequence[int], numbered: bool) -> Callable[[int], list[pa.RecordBatch]] | None:
+        if self._scan is not None or not self._groups:
+            return None
+        fields, count = self._chosen(columns), min(_MOST_GLIMPSED_GROUPS, len(self._groups))
+        groups = [self._groups[(2 * i + 1) * len(self._groups) // (2 * count)] for i in range(count)]
+
+        def read(rows: int) -> list[pa.RecordBatch]:
+            with ThreadPoolExecutor(count) as pool:
+                return list(pool.map(lambda group: next(_decoded(group, fields, numbered, -(-rows // count))), groups))
+
+        return read
 
     def _chosen(self, columns: Sequence[int]) -> list[pa.Field]:
         return [self._fields[i] for i in columns]
@@ -171,6 +204,13 @@ class ParquetTable(Table):
         self, columns: Sequence[int], batch_rows: int, decode: Callable[[pa.RecordBatch], Iterable[Block]]
     ) -> ParquetReader | None:
         return None if self._scan else ParquetReader(self._groups, self._chosen(columns), batch_rows, decode)
+
+
+def _middle(group: pq.RowGroupMetaData) -> int:
+    """The byte by which Spark's reader gives a row group to one range of its file."""
+    first = group.column(0)
+    start = min(first.data_page_offset, first.dictionary_page_offset or first.data_page_offset)
+    return start + sum(group.column(i).total_compressed_size for i in range(group.num_columns)) // 2
 
 
 def _sql_type(kind: pa.DataType) -> str | None:

@@ -51,6 +51,25 @@ class Table:
         """Batches of ``columns``, then each row's position if ``numbered``. Batch column ``ids`` holds row ids."""
         raise NotImplementedError
 
+    def can_skip_numbering(self, will_read: bool) -> bool:
+        """Whether numbering the rows costs a copy of them, which may wait until a pass needs the numbers.
+
+        ``will_read`` says that they are about to be read anyway, and need not be counted first.
+        """
+        return False
+
+    def count(self) -> int:
+        """The number of rows of a table that `can_skip_numbering`."""
+        raise NotImplementedError
+
+    def numbered_later(self, columns: Sequence[int], batch_rows: int, count: int) -> Input:
+        """Numbered `batches` of a table that `can_skip_numbering`, and was found to have ``count`` rows."""
+        raise NotImplementedError
+
+    def first_rows_of(self, columns: Sequence[int], numbered: bool) -> Callable[[int], list[pa.RecordBatch]] | None:
+        """If the driver can do so quickly, a function that reads about so many rows from places all over the table."""
+        return None
+
     def rows_per_file(self) -> dict[str, int]:
         """For a table of files: how many rows each has, by path, in the order in which they are read."""
         raise NotImplementedError

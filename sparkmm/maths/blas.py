@@ -14,9 +14,10 @@ from typing import Any
 import numpy as np
 from scipy.linalg import cython_blas
 
-from sparkmm.maths.blocks import Floats
-
-_ONE = ctypes.c_double(1.0)
+_TYPES: dict[np.dtype[Any], tuple[str, Any]] = {
+    np.dtype(np.float64): ("d", ctypes.c_double),
+    np.dtype(np.float32): ("s", ctypes.c_float),
+}
 
 
 @functools.cache
@@ -29,44 +30,66 @@ def _routine(name: str) -> tuple[Any, Any]:
     return function, ctypes.c_int if b", int *" in signature else ctypes.c_int64
 
 
-def _call(name: str, *arguments: bytes | int | Floats | ctypes.c_double) -> None:
-    function, integer = _routine(name)
+def _call(name: str, dtype: np.dtype[Any], *arguments: Any) -> None:
+    letter, real = _TYPES[dtype]
+    function, integer = _routine(letter + name)
 
     def pointer(value: Any) -> Any:
         if isinstance(value, np.ndarray):
             return value.ctypes.data
-        return value if isinstance(value, bytes) else ctypes.byref(integer(value) if isinstance(value, int) else value)
+        if isinstance(value, bytes):
+            return value
+        return ctypes.byref(integer(value) if isinstance(value, int) else real(value))
 
     function(*map(pointer, arguments))
 
 
-def _require_total(total: Floats, shape: tuple[int, int]) -> None:
-    if total.shape != shape or total.dtype != np.float64 or not total.flags.carray:
-        raise ValueError(f"The total must be a writable float64 array of shape {shape}, in row-major order.")
+def _stride(rows: Any) -> int | None:
+    """The values from the start of one row to the next, or None unless BLAS can read the rows where they are."""
+    between, within = rows.strides
+    if not rows.flags.aligned or (rows.shape[1] > 1 and within != rows.itemsize):
+        return None
+    stride = rows.shape[1] if len(rows) == 1 else between // rows.itemsize
+    return stride if rows.shape[1] <= stride < 2**31 else None
 
 
-def _operand(rows: Floats) -> Floats:
+def _total_stride(total: Any, shape: tuple[int, int]) -> int:
+    stride = _stride(total) if total.size else 1
+    if total.shape != shape or total.dtype not in _TYPES or not total.flags.writeable or stride is None:
+        raise ValueError(f"The total must be a writable array of floats, of shape {shape}, in row-major order.")
+    return stride
+
+
+def _operand(rows: Any, dtype: np.dtype[Any]) -> tuple[Any, int, bool]:
+    """The array to pass, its stride, and whether it is held by columns."""
     if max(rows.shape) >= 2**31:
         raise ValueError(f"An array of shape {rows.shape} is too large for BLAS.")
-    return np.require(rows, np.float64, ["C", "A"])
+    rows = rows.astype(dtype, copy=False)
+    for held, by_columns in [(rows, False), (rows.T, True)]:
+        if (stride := _stride(held)) is not None:
+            return held, stride, by_columns
+    return np.array(rows, order="C"), rows.shape[1], False
 
 
-# BLAS reads an array by columns, so it sees each of ours as its transpose.
+# BLAS reads an array by columns, so it sees each of ours as its transpose. The arithmetic is in the total's type.
 
 
-def add_product(total: Floats, a: Floats, b: Floats) -> None:
-    """``total += aᵀb``."""
+def add_product(total: Any, a: Any, b: Any, kept: float = 1.0) -> None:
+    """``total = kept·total + aᵀb``. With no terms, nothing changes."""
     (terms, m), p = a.shape, b.shape[1]
-    _require_total(total, (m, p))
+    stride = _total_stride(total, (m, p))
     if len(b) != terms:
         raise ValueError(f"The operands have {terms} and {len(b)} rows.")
     if terms and total.size:
-        _call("dgemm", b"N", b"T", p, m, terms, _ONE, _operand(b), p, _operand(a), m, _ONE, total, p)
+        (a, a_stride, a_by_columns), (b, b_stride, b_by_columns) = (_operand(x, total.dtype) for x in (a, b))
+        turns = b"T" if b_by_columns else b"N", b"N" if a_by_columns else b"T"
+        _call("gemm", total.dtype, *turns, p, m, terms, 1.0, b, b_stride, a, a_stride, kept, total, stride)
 
 
-def add_gram(total: Floats, a: Floats) -> None:
-    """``total += aᵀa``, on and below the diagonal only."""
+def add_gram(total: Any, a: Any, kept: float = 1.0) -> None:
+    """``total = kept·total + aᵀa``, on and above the diagonal only. With no terms, nothing changes."""
     terms, m = a.shape
-    _require_total(total, (m, m))
+    stride = _total_stride(total, (m, m))
     if terms and m:
-        _call("dsyrk", b"U", b"N", m, terms, _ONE, _operand(a), m, _ONE, total, m)
+        a, a_stride, by_columns = _operand(a, total.dtype)
+        _call("syrk", total.dtype, b"L", b"T" if by_columns else b"N", m, terms, 1.0, a, a_stride, kept, total, stride)

@@ -2,22 +2,30 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
 from sparkmm.maths import blocks, kernels, norms, streams
 from sparkmm.maths.blocks import Data, Floats, Ints
 
+Directions: TypeAlias = tuple[Floats, Floats]  # U, m x r, and V, p x r
+
 RANKS = (1, 2, 4, 8, 16, 32, 64)
 # Reading a row costs about as much as projecting it on this many directions.
 _READ_COST = 32
 # ‖a‖² − ‖Uᵀa‖² is rounding noise below this share of ‖a‖².
 _FLOOR = 1e-12
-_PILOT_TERMS = 512
+PILOT_TERMS = 512
 _PILOT_BYTES = 2**26
 _WINDOWS, _WINDOW_BYTES, _WINDOWS_ABOVE_BYTES = 16, 2**22, 2**30
+
+
+def pilot_size(row_bytes: float) -> int:
+    return int(np.clip(_PILOT_BYTES / max(row_bytes, 1), 16, PILOT_TERMS))
 
 
 def pilot_ids(terms: int, row_bytes: float) -> Ints:
@@ -29,7 +37,7 @@ def pilot_ids(terms: int, row_bytes: float) -> Ints:
     It takes no seed from the caller: what is learnt from it is kept, and a result must not depend on
     which call came first.
     """
-    size = min(terms, int(np.clip(_PILOT_BYTES / max(row_bytes, 1), 16, _PILOT_TERMS)))
+    size = min(terms, pilot_size(row_bytes))
     random = streams.stream(0, streams.Stage.PILOT)
     stride, each = terms // _WINDOWS, size // _WINDOWS
     if terms * row_bytes <= _WINDOWS_ABOVE_BYTES or not each:
@@ -65,58 +73,59 @@ class PilotSide:
                 squares[row, test] -= np.sum(projections[:, :rank] ** 2, axis=1)
         return np.sqrt(np.maximum(squares, _FLOOR * np.diag(self.kernel)))
 
+    @functools.cached_property
+    def _leading(self) -> Floats:
+        return _principal(self.kernel, RANKS[-1])
+
     def basis(self, rank: int) -> Floats:
-        return np.linalg.qr(self.rows.T @ _principal(self.kernel, rank))[0]
+        return np.linalg.qr(self.rows.T @ self._leading[:, :rank])[0]
 
 
-@dataclass(frozen=True, eq=False)
-class Pilot:
-    """What a uniform sample says about a product before any pass over it."""
+class Study:
+    """What a few hundred rows of each operand say of a product of ``terms`` terms, for each rank of deflation."""
 
-    left: Floats | None  # U, m x r, or None when deflation does not pay
-    right: Floats | None  # V, p x r
-    plain: Floats  # each pilot term's weight, over the estimate of ‖P‖
-    deflated: Floats  # the same after deflation
-    terms: int
+    def __init__(self, a: Data, b: Data, terms: int, deflate: bool) -> None:
+        self.terms, size = terms, a.shape[0]
+        left = self._left = PilotSide(a)
+        right = self._right = left if b is a else PilotSide(b)
+        most = min(size // 4, 2 * max(a.shape[1], b.shape[1]) // 3) if deflate else 0
+        self.ranks = [0, *(rank for rank in RANKS if rank <= most)]
+        residuals = left.held_out_norms(self.ranks)
+        weights = residuals * (residuals if b is a else right.held_out_norms(self.ranks))
+        # The rank that makes (weight left to sample) x (cost of the norm pass) least, whatever accuracy is asked for.
+        self.usual_rank = self.ranks[int(np.argmin(weights.sum(axis=1) * (_READ_COST + np.array(self.ranks))))]
+        overlaps = left.kernel * right.kernel
+        own = float(np.trace(overlaps))
+        np.fill_diagonal(overlaps, 0)
+        # The cross terms are a noisy sum. Count only what stands clear of the noise.
+        cross = max(0.0, overlaps.sum() - 2 * math.sqrt(2) * float(np.linalg.norm(overlaps)))
+        norm = math.sqrt(terms / size * (own + cross * (terms - 1) / max(size - 1, 1)))
+        self._norm = norm * left.scale * right.scale  # of the product
+        self._weights = dict(zip(self.ranks, weights / norm if norm else np.ones_like(weights), strict=True))
 
-    @property
-    def rank(self) -> int:
-        return 0 if self.left is None or self.right is None else max(self.left.shape[1], self.right.shape[1])
-
-    def samples_for(self, relative_error: float, hybrid: bool) -> float:
+    def samples_for(self, relative_error: float, rank: int, heavy_terms: bool) -> float:
         """A forecast of the terms needed for this root-mean-square error, relative to ‖P‖."""
-        weights = np.sort(self.deflated if hybrid else self.plain)
+        weights = np.sort(self._weights[rank])
         stands_for = self.terms / len(weights)
         tails = stands_for * np.append(0.0, np.cumsum(weights))[::-1]
         needed = stands_for * np.arange(len(tails)) + np.minimum(tails / relative_error, 1e9) ** 2
-        return float(needed.min() if hybrid else needed[0])
+        return float(needed.min() if heavy_terms else needed[0])
 
+    def weight(self, rank: int) -> float:
+        """A forecast of the total weight of the deflated terms."""
+        return self.terms * float(self._weights[rank].mean()) * self._norm
 
-def study(a: Data, b: Data, terms: int, deflate: bool) -> Pilot:
-    """Choose the deflation from the pilot's rows, and estimate the product's norm.
+    def terms_among(self, draws: int, rank: int) -> float:
+        """A forecast of the terms that a sample uses, if it adds exactly those that ``draws`` draws would repeat."""
+        shares = self._weights[rank] / (self._weights[rank].mean() or 1.0)
+        return self.terms * float(np.minimum(shares * draws / max(self.terms, 1), 1).mean())
 
-    The rank is the one that makes (weight left to sample) x (cost of the norm pass) least.
-    """
-    left = PilotSide(a)
-    right = left if b is a else PilotSide(b)
-    size = a.shape[0]
-    most = min(size // 4, 2 * max(a.shape[1], b.shape[1]) // 3) if deflate else 0
-    ranks = [0, *(rank for rank in RANKS if rank <= most)]
-    residuals = left.held_out_norms(ranks)
-    weights = residuals * (residuals if b is a else right.held_out_norms(ranks))
-    best = int(np.argmin(weights.sum(axis=1) * (_READ_COST + np.array(ranks))))
-
-    overlaps = left.kernel * right.kernel
-    own = float(np.trace(overlaps))
-    np.fill_diagonal(overlaps, 0)
-    # The cross terms are a noisy sum. Count only what stands clear of the noise.
-    cross = max(0.0, overlaps.sum() - 2 * math.sqrt(2) * float(np.linalg.norm(overlaps)))
-    norm = math.sqrt(terms / size * (own + cross * (terms - 1) / max(size - 1, 1)))
-    relative = weights / norm if norm else np.ones_like(weights)
-    if not ranks[best]:
-        return Pilot(None, None, relative[0], relative[0], terms)
-    basis = left.basis(ranks[best])
-    return Pilot(basis, basis if b is a else right.basis(ranks[best]), relative[0], relative[best], terms)
+    def directions(self, rank: int) -> Directions | None:
+        """None for a rank of 0."""
+        if not rank:
+            return None
+        basis = self._left.basis(rank)
+        return basis, basis if self._right is self._left else self._right.basis(rank)
 
 
 def project(data: Data, basis: Floats) -> tuple[Floats, Floats, Floats]:

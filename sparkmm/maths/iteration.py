@@ -11,7 +11,7 @@ import numpy as np
 
 from sparkmm.maths import probes, subspace
 from sparkmm.maths.blocks import Floats
-from sparkmm.maths.krylov import Ceiling, Ritz
+from sparkmm.maths.krylov import Ceiling, Gains, Ritz
 from sparkmm.maths.subspace import Sweep
 
 WORK_BLOCKS = 5  # held during a pass, besides those that are kept
@@ -46,8 +46,8 @@ class Iteration:
     most_blocks: int
     doubt: float
 
-    def passes(self, start: Start, delta: float, random: np.random.Generator) -> Iterator[tuple[Ritz, float]]:
-        """After each pass, the result and a bound on its squared residual's excess over the best.
+    def passes(self, start: Start, delta: float, random: np.random.Generator) -> Iterator[tuple[Ritz, Gains]]:
+        """After each pass, the result and bounds on what it lacks.
 
         The bounds all hold together with probability ``1 - delta``. A round keeps every block. It ends when it
         has no room for more or rounding would spoil it, and the next starts from its best vectors.
@@ -60,14 +60,15 @@ class Iteration:
             while True:
                 count, ceiling = len(found.blocks), Ceiling(known)
                 if found.is_blurred:
-                    yield found, math.inf
+                    yield found, Gains(np.full(self.k, math.inf), math.inf)
                     break
                 # One block of random columns can pass on a flat spectrum, but its values are far too low.
                 if found.most_outside and (count > 1 or not found.frontier.size):
                     share = 1 / (rounds * (rounds + 1) * count * (count + 1))  # these add up to 1
                     ceiling = min(ceiling, carried.ceiling(found, share * delta), key=lambda each: each.level)
-                excess = min(excess, found.excess_under(ceiling))
-                yield found, excess
+                gains = found.gains_under(ceiling).at_most(excess)
+                excess = gains.excess
+                yield found, gains
                 if count == self.most_blocks or not found.frontier.size or found.will_blur:
                     break
                 carried.follow(found)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +15,9 @@ from sparkmm.maths.blocks import Block, Data, Floats, Ints
 
 # A sparse multiply-add costs as much as this many inside BLAS.
 SPARSE_PENALTY = 200
+# Each call to BLAS goes through the whole total. With fewer terms than this, that takes longer than the arithmetic.
+FEWEST_TERMS = 192
+_STRIPE_ROWS = 128
 
 
 class Sum:
@@ -28,6 +32,7 @@ class Sum:
         self.is_sparse = is_sparse
         self._dense: Floats | None = None
         self._pieces: list[Block] = []
+        self._waiting: list[tuple[Data, Data]] = []  # dense terms that are still too few for a call of their own
 
     def add(self, a: Data, b: Data) -> None:
         if not (a.shape[0] and all(self.shape)):
@@ -35,34 +40,76 @@ class Sum:
         if self.is_sparse:
             _push(self._pieces, sparse_inner(a, b))
             return
-        if self._dense is None:
-            self._dense = np.zeros(self.shape)
-        if _sparse_work(a, b) * SPARSE_PENALTY < a.shape[0] * self._dense.size:
-            self._dense += blocks.dense(blocks.as_float64(a).T @ blocks.as_float64(b))
+        if _sparse_work(a, b) * SPARSE_PENALTY < a.shape[0] * self.shape[0] * self.shape[1]:
+            total = self.dense_total()
+            total += blocks.dense(blocks.as_float64(a).T @ blocks.as_float64(b))
             return
         copies = any(sparse.issparse(x) or x.dtype != np.float64 for x in (a, b))
         step = max(512, blocks.rows_per_block(max(self.shape), 8)) if copies else a.shape[0]
         for low in range(0, a.shape[0], step):
-            left = blocks.as_float64(blocks.dense(a[low : low + step]))
-            if self.symmetric:
-                blas.add_gram(self._dense, left)
-            else:
-                blas.add_product(self._dense, left, blocks.as_float64(blocks.dense(b[low : low + step])))
+            left = blocks.dense(a[low : low + step])
+            self._waiting.append((left, left if self.symmetric else blocks.dense(b[low : low + step])))
+            # Waiting must not hold more than the total does.
+            if sum(len(terms) for terms, _ in self._waiting) >= min(FEWEST_TERMS, min(self.shape) // 8):
+                self._add_waiting()
+
+    def _add_waiting(self) -> None:
+        waiting, self._waiting = self._waiting, []
+
+        def side(which: int) -> Data:
+            return waiting[0][which] if len(waiting) == 1 else np.concatenate([pair[which] for pair in waiting])
+
+        if waiting and self.symmetric:
+            blas.add_gram(self.dense_total(), side(0))
+        elif waiting:
+            blas.add_product(self.dense_total(), side(0), side(1))
+
+    def dense_total(self) -> Floats:
+        """The array itself, to add to in place."""
+        self._dense = np.zeros(self.shape) if self._dense is None else np.require(self._dense, requirements="W")
+        return self._dense
+
+    def stripes(self) -> list[tuple[slice, slice]]:
+        """Parts of the total that together hold all that is in use. For a symmetric one that is about half."""
+        starts = range(0, self.shape[0], _STRIPE_ROWS)
+        return [(slice(low, low + _STRIPE_ROWS), slice(low if self.symmetric else 0, None)) for low in starts]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A task sends only the triangle of a symmetric total."""
+        self._add_waiting()
+        total = self._dense
+        if total is None or not self.symmetric:
+            return vars(self)
+        return vars(self) | {"_dense": [total[stripe] for stripe in self.stripes()]}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if isinstance(state["_dense"], list):
+            self._dense = np.zeros(self.shape)
+            for stripe, values in zip(self.stripes(), state["_dense"], strict=True):
+                self._dense[stripe] = values
+
+    def close(self) -> Sum:
+        """Multiply what is waiting. A task does this before it hands the total on."""
+        self._add_waiting()
+        return self
 
     def merge(self, other: Sum) -> Sum:
+        other._add_waiting()
         for piece in other._pieces:
             _push(self._pieces, piece)
         if self._dense is None:
             self._dense = other._dense
         elif other._dense is not None:
-            self._dense = np.require(self._dense, requirements="W")
-            self._dense += other._dense
+            total = self.dense_total()
+            total += other._dense
         return self
 
     def result(self) -> Block:
         if self.is_sparse:
             return finite(functools.reduce(add, reversed(self._pieces), blocks.empty(self.shape[1], True)))
-        values = np.zeros(self.shape) if self._dense is None else np.require(self._dense, requirements="W")
+        self._add_waiting()
+        values = self.dense_total()
         return finite(blocks.whole(mirror(values) if self.symmetric else values))
 
 
@@ -81,13 +128,13 @@ def added(pieces: Iterable[Block], zero: Block) -> Block:
 
 
 def mirror(square: Floats) -> Floats:
-    """Copy the lower triangle over the upper, in place and in tiles that fit the processor's cache."""
+    """Copy the upper triangle over the lower, in place and in tiles that fit the processor's cache."""
     step = 128
     for low in range(0, len(square), step):
         high = low + step
         corner = square[low:high, low:high]
-        corner[...] = np.tril(corner) + np.tril(corner, -1).T
-        square[low:high, high:] = square[high:, low:high].T
+        corner[...] = np.triu(corner) + np.triu(corner, 1).T
+        square[high:, low:high] = square[low:high, high:].T
     return square
 
 

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
 from sparkmm.maths import blocks, norms, subspace
 from sparkmm.maths.blocks import Data, Floats
@@ -32,7 +31,7 @@ def beyond(known: Sequence[Floats], vectors: Floats, sizes: Floats, tolerance: f
     if not vectors.size:
         return vectors
     added = outside_known(np.divide(vectors, np.where(sizes > 0, sizes, 1.0), order="F"))
-    added, triangle = linalg.qr(added, overwrite_a=True, mode="economic", check_finite=False)
+    added, triangle = np.linalg.qr(added)
     directions, parts, _ = np.linalg.svd(triangle)
     # Scaling a small part up also scales up its rounding, so the known span is taken out a second time.
     added = added @ directions[:, parts > tolerance]
@@ -49,6 +48,30 @@ class Ceiling:
     relief: Floats | float = 0.0
 
 
+def gains_under(ceiling: Ceiling, squares: Floats, couplings: Floats, k: int) -> Floats:
+    """How far each of G's top ``k`` eigenvalues can lie above ``squares``, its eigenvalues inside a subspace.
+
+    G is known but for its part outside the subspace. Putting the ceiling there can only raise each eigenvalue.
+    """
+    corner = ceiling.level * np.eye(len(couplings)) - ceiling.relief
+    joint = np.block([[np.diag(squares), couplings.T], [couplings, corner]])
+    return np.maximum(np.linalg.eigvalsh(joint)[::-1][:k], ceiling.level) - squares[:k]
+
+
+@dataclass(frozen=True, eq=False)
+class Gains:
+    """Bounds on how far G's top k eigenvalues lie above those found: on ``each``, and on their sum.
+
+    That sum is the ``excess`` of the squared residual over the best one's.
+    """
+
+    each: Floats
+    excess: float
+
+    def at_most(self, excess: float) -> Gains:
+        return Gains(np.minimum(self.each, excess), min(self.excess, excess))
+
+
 class Ritz:
     """The best rank-``k`` approximation inside the span of all the blocks swept so far.
 
@@ -61,35 +84,47 @@ class Ritz:
     outside : the squared norm of X outside the subspace, which is known to within ``doubt``
     """
 
+    frontier: Floats
+    couplings: Floats
+
     def __init__(self, basis: Floats, sweep: Sweep, k: int, doubt: float = 0.0) -> None:
         self.k, self.blocks, self.doubt = k, [basis], doubt
         self.values, self.rotation = subspace.singular(sweep.triangle)
         self.outside = self._first_outside = max(0.0, sweep.outside)
-        self._find_frontier(sweep.image)
+        self._find_frontier(sweep.image, basis[:, :0], np.zeros((0, len(self.values))))
 
     def extend(self, sweep: Sweep) -> None:
-        """Take in a sweep of the frontier."""
-        old, new, gained = len(self.values), self.frontier.shape[1], float(np.sum(sweep.triangle**2))
+        """Take in a sweep of the frontier, or of its first few columns."""
+        old, new, gained = len(self.values), sweep.image.shape[1], float(np.sum(sweep.triangle**2))
         # Decomposing G itself would lose the small values beside a giant one, so a Cholesky factor of it is
         # decomposed. The shift keeps that factor from being singular.
         shift = gained + subspace.NULL**2
         diagonal = np.sqrt(self.values**2 + shift)
-        across = self.couplings / diagonal
+        across = self.couplings[:new] / diagonal
         squares, directions = np.linalg.eigh(sweep.triangle.T @ sweep.triangle - across @ across.T)
         corner = directions * np.sqrt(np.maximum(squares + shift, 0))
         shifted, turn = subspace.singular(np.block([[np.diag(diagonal), across.T], [np.zeros((new, old)), corner.T]]))
         self.values = np.sqrt(np.maximum(shifted**2 - shift, 0))
         self.rotation = np.vstack([self.rotation @ turn[:old], turn[old:]])
         self.outside = max(0.0, self.outside - gained)
-        self.blocks.append(self.frontier)
-        self._find_frontier(sweep.image)
+        self.blocks.append(self.frontier[:, :new])
+        self._find_frontier(sweep.image, self.frontier[:, new:], self.couplings[new:] @ turn[:old])
 
-    def _find_frontier(self, image: Floats) -> None:
-        """``image`` is G times the last block. G keeps the earlier ones inside the subspace."""
+    def most_useful(self, count: int) -> Floats:
+        """Turn the frontier so that its first ``count`` columns do most for the top k vectors, and return those."""
+        relative = self.couplings[:, : self.k] / np.maximum(self.values[: self.k], subspace.NULL) ** 2
+        turn = np.linalg.svd(relative)[0]
+        self.frontier, self.couplings = self.frontier @ turn, turn.T @ self.couplings
+        return self.frontier[:, :count]
+
+    def _find_frontier(self, image: Floats, unswept: Floats, unswept_couplings: Floats) -> None:
+        """``image`` is G times the last block. G carries the earlier ones only as far as the ``unswept`` columns."""
         if len(self.values) == len(image):
             self.outside = self.doubt = 0.0
-        self.frontier = beyond(self.blocks, image, np.linalg.norm(image, axis=0), 10 * subspace.NULL)
+        added = beyond([*self.blocks, unswept], image, np.linalg.norm(image, axis=0), 10 * subspace.NULL)
+        self.frontier = np.hstack([unswept, added]) if unswept.size else added
         self.couplings = self.frontier.T @ image @ self.rotation[-image.shape[1] :]
+        self.couplings[: len(unswept_couplings)] += unswept_couplings
 
     def vectors(self, count: int) -> Floats:
         """The leading right singular vectors, as columns."""
@@ -123,7 +158,7 @@ class Ritz:
 
     @property
     def resolution(self) -> float:
-        """The least excess that rounding lets `excess_under` tell from none."""
+        """The least gain that rounding lets `gains_under` tell from none."""
         return 1e-14 * min(1.0, _DWARFS * self.residual**2)
 
     @property
@@ -143,23 +178,17 @@ class Ritz:
         held = float(np.sum((self.couplings[:, live] / self.values[live]) ** 2))
         return self.residual**2 + self.doubt - held < _CANCELS * self.outside
 
-    def excess_under(self, ceiling: Ceiling) -> float:
-        """How far the squared residual can lie above the best one's, if ``ceiling`` holds.
-
-        G is known but for its part outside the subspace. Putting the ceiling there can only raise its top k
-        eigenvalues, whose sum is what the best approximation takes from the squared norm.
-        """
+    def gains_under(self, ceiling: Ceiling) -> Gains:
+        """What the result can lack, if ``ceiling`` holds."""
         if ceiling.level >= self.most_outside:  # no eigenvalue is above the trace
             ceiling = Ceiling(self.most_outside)
         k, squares, rest = self.k, self.values**2, self.residual**2 + self.doubt
         # Values that dwarf the residual would drown it in rounding. They gain only to first order.
         locked = int(np.sum(squares[:k] > _DWARFS * rest))
         gain = float(np.sum(self.couplings[:, :locked] ** 2 / (squares[:locked] - rest)))
-        couplings = self.couplings[:, locked:]
-        corner = ceiling.level * np.eye(len(couplings)) - ceiling.relief
-        joint = np.block([[np.diag(squares[locked:]), couplings.T], [couplings, corner]])
-        highest = np.maximum(np.linalg.eigvalsh(joint)[::-1][: k - locked], ceiling.level)
-        return min(max(gain + float(np.sum(highest - squares[locked:k])), 0.0), self.most_outside)
+        others = gains_under(ceiling, squares[locked:], self.couplings[:, locked:], k - locked)
+        each = np.append(np.full(locked, gain), np.maximum(others, 0))
+        return Gains(each, max(gain + float(others.sum()), 0.0)).at_most(self.most_outside)
 
 
 def roughly(rows: Data, k: int, random: np.random.Generator) -> Ritz:

@@ -47,11 +47,7 @@ class Moments:
         if not len(block):
             return Moments.of_zeros(np.zeros(width))
         if not block.is_sparse:
-            pivot = data[0].astype(np.float64)
-            deviations = data - pivot
-            offset = deviations.mean(axis=0)
-            deviations -= offset
-            return Moments(len(block), np.full(width, float(len(block))), pivot, offset, _column_norms(deviations))
+            return Moments.of_dense(data, np.empty(data.shape))
         columns, pivot = data.indices, np.zeros(width)
         pivot[columns] = data.data
         values, counts = data.data - pivot[columns], np.bincount(columns, minlength=width).astype(np.float64)
@@ -59,10 +55,30 @@ class Moments:
         deviations = blocks.csr(values - offset[columns], columns, data.indptr, width)
         return Moments(len(block), counts, pivot, offset, _column_norms(deviations))
 
+    @staticmethod
+    def of_dense(data: Data, deviations: Floats) -> Moments:
+        """Of some rows, none of which is all zeros. Their ``deviations`` from the mean are written in that array."""
+        count, pivot = len(data), data[0].astype(np.float64)
+        deviations[...] = data
+        deviations -= pivot
+        offset = np.full(count, 1 / count) @ deviations
+        deviations -= offset
+        return Moments(count, np.full(len(pivot), float(count)), pivot, offset, _column_norms(deviations))
+
+    def _gap(self, other: Moments) -> Floats:
+        return (other.pivot - self.pivot) + (other.offset - self.offset)
+
+    def link(self, other: Moments) -> Floats:
+        """The one row that two sets of dense rows, each centred by itself, lack of being centred together.
+
+        With it they have the Gram matrix of all the rows less their common mean (Chan, Golub and LeVeque).
+        """
+        return self._gap(other) * np.sqrt(self.counts * other.counts / np.maximum(self.counts + other.counts, 1))
+
     def merge(self, other: Moments) -> Moments:
         counts = self.counts + other.counts
         share = other.counts / np.maximum(counts, 1)
-        gap = (other.pivot - self.pivot) + (other.offset - self.offset)
+        gap = self._gap(other)
         own = share <= 0.5  # the mean moves least from that of the larger side
         return Moments(
             self.rows + other.rows,
@@ -71,6 +87,11 @@ class Moments:
             np.where(own, self.offset + gap * share, other.offset - gap * (self.counts / np.maximum(counts, 1))),
             np.hypot(np.hypot(self.spread, other.spread), gap * np.sqrt(self.counts * share)),
         )
+
+
+def column_sums(rows: Floats) -> Floats:
+    """Two rows: the sum of each column, and the sum of its squares."""
+    return np.stack([np.ones(len(rows)) @ rows, np.einsum("ij,ij->j", rows, rows)])
 
 
 def _column_norms(data: Data) -> Floats:

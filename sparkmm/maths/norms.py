@@ -30,7 +30,9 @@ def _row_squares(data: Data) -> Floats:
     if sparse.issparse(data):
         rows = np.repeat(np.arange(data.shape[0]), np.diff(data.indptr))
         return np.bincount(rows, data.data**2, data.shape[0]).astype(np.float64, copy=False)
-    if data.shape[1] >= 128:  # a batch of BLAS dot products, which beats einsum on long rows
+    if (
+        data.shape[1] >= 128 and data.strides[1] == data.itemsize
+    ):  # a batch of BLAS dot products, which beats einsum on long rows
         return (data[:, None, :] @ data[:, :, None])[:, 0, 0]
     return np.einsum("ij,ij->i", data, data)
 

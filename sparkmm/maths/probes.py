@@ -71,17 +71,26 @@ class Probes:
         squares, others = self._others(found)
         couplings = found.couplings @ others
         probes = others.T @ (found.rotation[: len(self._probes)].T @ self._probes)
-        least_part = 2 * special.gammaincinv(probes.shape[1] / 2, delta)  # a quantile of chi-squared
         top = max(float(squares[-1]), subspace.NULL**2)
-
-        def is_ruled_out(gap: float) -> bool:
-            """Whether z, if its eigenvalue were this far above the top, would have too small a part in the probes."""
-            parts = couplings @ (probes / (gap + (top - squares))[:, None])
-            return bool(np.linalg.eigvalsh(parts.T @ parts)[-1] < least_part)
-
-        smallest = 1e-14 * top
-        gap = max(found.most_outside, smallest)  # the trace rules out any more
-        for step in (2 ** (1 / 2), 2 ** (1 / 8), 2 ** (1 / 32)):
-            while gap > smallest and is_ruled_out(gap / step):
-                gap /= step
+        gap = highest_gap(top - squares, couplings, probes, (1e-14 * top, found.most_outside), delta)
         return Ceiling(top + gap, (couplings / (gap + (top - squares))) @ couplings.T)
+
+
+def highest_gap(depths: Floats, couplings: Floats, probes: Floats, limits: tuple[float, float], delta: float) -> float:
+    """How far z's eigenvalue can lie above the top one that the probes have shown, but with probability ``delta``.
+
+    ``depths`` says how far each eigenvalue that they have shown lies under that top. ``couplings`` and ``probes`` are
+    in the coordinates of those eigenvectors. The answer lies within the ``limits``, the upper of which is sure to hold.
+    """
+    least_part = 2 * special.gammaincinv(probes.shape[1] / 2, delta)  # a quantile of chi-squared
+
+    def is_ruled_out(gap: float) -> bool:
+        """Whether z, if its eigenvalue were this far above the top, would have too small a part in the probes."""
+        parts = couplings @ (probes / (gap + depths)[:, None])
+        return bool(np.linalg.eigvalsh(parts.T @ parts)[-1] < least_part)
+
+    smallest, gap = limits[0], max(limits)
+    for step in (2 ** (1 / 2), 2 ** (1 / 8), 2 ** (1 / 32)):
+        while gap > smallest and is_ruled_out(gap / step):
+            gap /= step
+    return gap

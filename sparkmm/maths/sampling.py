@@ -96,6 +96,14 @@ def taken(picked: Ints, chances: Floats, repetitions: int) -> Draws:
     return _merged(drawn, picked[:0], count, picked[::repetitions][: bounds.probe_size(count)])
 
 
+def counted(ids: Ints, chances: Floats, counts: Ints) -> Draws:
+    """One repetition, in which each term was drawn ``counts`` times, or is heavy if that is 0. It lists no probe."""
+    order, total = np.argsort(ids), int(counts.sum())
+    weights = np.divide(counts, total * chances, out=np.zeros(len(ids)), where=counts > 0)
+    is_heavy = (counts[order] == 0).astype(np.float64)
+    return Draws(ids[order], sparse.csr_array(weights[None, order]), is_heavy, total, ids[:0])
+
+
 def _merged(drawn: blocks.Block, heavy: Ints, count: int, first: Ints) -> Draws:
     ids = np.union1d(drawn.index, heavy)
     by_term = blocks.Block(np.searchsorted(ids, drawn.index), drawn.data).filled(len(ids))

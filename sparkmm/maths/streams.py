@@ -24,6 +24,8 @@ class Stage(enum.IntEnum):
     SELECT = 3
     SKETCH = 4
     SUBSPACE = 5
+    ROUNDING = 6
+    STREAMED = 7
 
 
 def seed_from(rng: Rng) -> int:

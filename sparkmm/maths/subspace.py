@@ -15,6 +15,7 @@ from sparkmm.maths.moments import Centring
 
 NULL = 1e-14  # a singular value below this share of the matrix's norm is rounding
 _CANCELS = 1e-8  # below this share of ‖X‖², a difference of squares has lost half its digits
+_INDEPENDENT = 1e-2  # with no eigenvalue of the columns' cosines under this, Cholesky's method loses two digits at most
 
 
 def sizes(k: int) -> tuple[int, int]:
@@ -58,7 +59,27 @@ def leading(rows: Data, k: int) -> tuple[Floats, Floats]:
 
 
 def _triangle(values: Floats) -> Floats:
+    """R from a QR decomposition. Columns that are far from dependent give it ten times as fast by Cholesky's method."""
+    if len(values) > 4 * values.shape[1] > 0:
+        gram = values.T @ values
+        lengths = np.sqrt(np.diag(gram))
+        if np.all((lengths > 1e-100) & (lengths < 1e100)):
+            cosines = gram / lengths / lengths[:, None]
+            if np.linalg.eigvalsh(cosines)[0] > _INDEPENDENT:
+                return np.linalg.cholesky(cosines).T * lengths
     return np.asarray(np.linalg.qr(values, mode="r")) if len(values) else values
+
+
+def value_errors(values: Floats, below: Floats | float, above: Floats | float) -> Floats:
+    """How far each singular value can be off, if its true square lies at most that far below and above its own."""
+    with np.errstate(invalid="ignore"):
+        upward = np.nan_to_num(above / (np.sqrt(values**2 + above) + values), nan=0.0)
+    return np.where(np.isinf(above), np.inf, np.maximum(upward, values - np.sqrt(np.maximum(values**2 - below, 0))))
+
+
+def allowed_gains(squares: Floats, tol: float) -> Floats:
+    """How far each true squared value may lie above one that was found, for that value to be within ``tol`` of it."""
+    return squares * tol * (2 + tol)
 
 
 def singular(triangle: Floats) -> tuple[Floats, Floats]:
@@ -114,7 +135,7 @@ class Sweep:
                 left = float(np.square(norms.frobenius(data / scale - inside @ basis.T)))
             outside += left
             held.append(inside)
-            if sum(map(len, held)) > 16 * basis.shape[1]:
+            if sum(map(len, held)) > max(16 * basis.shape[1], 4096):
                 held = [_triangle(np.vstack(held))]
         return Sweep(image.T / scale, _triangle(np.vstack(held)), outside)
 

@@ -51,11 +51,11 @@ def test_svd_pass_counts(counted, rng, method, passes, wide):
 
 @pytest.mark.parametrize("decompose", [sparkmm.svd, sparkmm.pca])
 def test_a_pass_between_two_fetches(monkeypatch, rng, decompose):
-    monkeypatch.setattr(auto, "_exact_is_quicker", lambda tall, k: False)
-    monkeypatch.setattr(auto, "_pilot_size", lambda source, k: 1000)
+    monkeypatch.setattr(auto, "_gram_is_quicker", lambda tall, k, asked: False)
+    monkeypatch.setattr(auto, "_pilot_size", lambda source, k, asked: 1000)
     x = rng.normal(size=(8000, 100)) * np.arange(1, 101) ** -0.7
     X = sparkmm.matrix(x, partitions=3).cache()
-    found, expected = (decompose(A, 4, rng=0) for A in (X, x))
+    found, expected = (decompose(A, 4, rtol=0.01, rng=0) for A in (X, x))
     assert found.passes == 3 + (decompose is sparkmm.pca)
     assert_close(found.Vt, expected.Vt, 1e-8)
     assert found.excess_bound == pytest.approx(expected.excess_bound)

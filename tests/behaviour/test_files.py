@@ -10,7 +10,6 @@ from scipy import sparse
 
 import sparkmm
 from sparkmm import limits, machine
-from sparkmm.algorithms import costs
 from sparkmm.cli import main
 from sparkmm.io.text import lines
 from tests.io.test_files import write_folder
@@ -54,15 +53,15 @@ def test_the_factors_are_written_and_read_back(engine, folder, x, tmp_path, deco
     assert found.engine == engine
 
 
-def test_the_default_method_and_its_answer_do_not_follow_the_engine(engine, monkeypatch, tmp_path, rng):
-    monkeypatch.setattr(costs, "FLOPS", 1e8)  # so that sampling pays on a small file
+@pytest.mark.usefixtures("slow_arithmetic")
+def test_the_rates_follow_the_engine_and_the_answer_does_not(engine, monkeypatch, tmp_path, rng):
     monkeypatch.setattr(machine, "cores", lambda: 2)  # as the suite's Spark has
     np.save(tmp_path / "x.npy", skewed(rng, 12_000, 400))
     X = sparkmm.read(tmp_path / "x.npy")
     plan, found = sparkmm.plan(X.T, X), sparkmm.gram(X, rng=5)
     monkeypatch.setenv("SPARKMM_ENGINE", "local")
     X = sparkmm.read(tmp_path / "x.npy")
-    assert plan == dataclasses.replace(sparkmm.plan(X.T, X), engine=engine)
+    assert (plan.seconds > sparkmm.plan(X.T, X).seconds) == (engine == "spark")  # whose jobs take longer to start
     assert found.method == "hybrid"
     assert_close(found, sparkmm.gram(X, rng=5))
 

@@ -8,11 +8,6 @@ from sparkmm.algorithms import costs
 from tests.support import distance, jobs_run, skewed
 
 
-@pytest.fixture
-def slow_arithmetic(monkeypatch):
-    monkeypatch.setattr(costs, "FLOPS", 1e8)
-
-
 def test_a_narrow_matrix_is_done_exactly_without_a_pilot(sc, rng):
     X = sparkmm.matrix(skewed(rng, 50_000, 5), partitions=2)
     with jobs_run(sc) as ran:
@@ -39,9 +34,9 @@ def test_strong_directions_are_sampled_to_one_percent(rng):
 
 
 @pytest.mark.usefixtures("slow_arithmetic")
-def test_a_flat_spectrum_ends_exact_after_only_the_pilot(rng):
+def test_a_flat_spectrum_is_rounded_after_only_the_pilot(rng):
     P = sparkmm.gram(rng.normal(size=(12_000, 400)))
-    assert (P.method, P.passes) == ("exact", 2)
+    assert (P.method, P.passes) == ("rounded", 2)
     assert "sampling cannot win" in P.reason
 
 
@@ -54,9 +49,9 @@ def test_rows_that_the_pilot_missed_still_count(rng):
     assert distance(P, x.T @ x) < P.error_bound
 
 
+@pytest.mark.usefixtures("slow_arithmetic")
 def test_what_dkm_would_need_is_not_given_as_what_any_sample_would(monkeypatch, rng):
     x = skewed(rng, 12_000, 400)
-    monkeypatch.setattr(costs, "FLOPS", 1e8)
     monkeypatch.setattr(costs, "before_drawing", lambda a, b, hybrid: costs.Cost(seconds=1e6 * hybrid))
     reason = sparkmm.plan(x.T, x, rtol=0.003).reason
     assert reason.endswith("hybrid's passes cost more than they save, and dkm would take every term")

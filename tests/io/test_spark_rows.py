@@ -169,13 +169,14 @@ def test_a_sample_that_is_cut_down_to_fit_still_takes_one_read(sc, rng, monkeypa
 
 def test_passes_counts_every_read(sc, rng):
     x = skewed(rng, 60, 3)
-    for call, expected in [
-        (sparkmm.gram, 2),
-        (sparkmm.covariance, 3),
-        (lambda A, method: sparkmm.svd(A, 1, method=method), 2),
+    for call, options, expected in [
+        (sparkmm.gram, {"method": "exact"}, 1),
+        (sparkmm.covariance, {}, 1),
+        (sparkmm.pca, {"k": 1}, 1),
+        (sparkmm.gram, {"method": "dkm", "samples": 20}, 3),
     ]:
         rows, reads = counted(sc, x, 2)
-        assert call(rows, method="exact").passes == reads() == expected
+        assert call(rows, **options).passes == reads() == expected
 
 
 def test_repeated_ids_are_added_before_a_one_pass_method_weighs_them(sc):

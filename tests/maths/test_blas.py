@@ -22,16 +22,16 @@ def test_products_are_added_in_place(terms, m, p, order, dtype, strided):
     blas.add_gram(square, a)
     a, b = a.astype(float), b.astype(float)
     assert_close(total, 1 + a.T @ b)
-    assert_close(square, 1 + np.tril(a.T @ a))
+    assert_close(square, 1 + np.triu(a.T @ a))
 
 
 @pytest.mark.parametrize(
     "total",
-    [np.zeros((3, 2)).T, np.zeros((2, 3), np.float32), np.zeros((3, 3)), np.frombuffer(bytes(48)).reshape(2, 3)],
-    ids=["by columns", "float32", "another shape", "read-only"],
+    [np.zeros((3, 2)).T, np.zeros((2, 3), np.int64), np.zeros((3, 3)), np.frombuffer(bytes(48)).reshape(2, 3)],
+    ids=["by columns", "integers", "another shape", "read-only"],
 )
 def test_a_total_that_cannot_be_added_to_is_refused_and_never_copied(total):
-    with pytest.raises(ValueError, match="writable float64"):
+    with pytest.raises(ValueError, match="writable array of floats"):
         blas.add_product(total, np.ones((4, 2)), np.ones((4, 3)))
 
 

@@ -14,8 +14,8 @@ from tests.support import assert_close, assert_svd, best_residual, most_misses
 @pytest.fixture(autouse=True)
 def sweeps(monkeypatch):
     """Take the route of a large cached matrix, and count the passes over all 8,000 rows."""
-    monkeypatch.setattr(auto, "_exact_is_quicker", lambda tall, k: False)
-    monkeypatch.setattr(auto, "_pilot_size", lambda source, k: 1000)
+    monkeypatch.setattr(auto, "_gram_is_quicker", lambda tall, k, asked: False)
+    monkeypatch.setattr(auto, "_pilot_size", lambda source, k, asked: 1000)
     made, of = [], Sweep.of
 
     def counted(pieces, *rest):
@@ -34,7 +34,7 @@ def x(rng):
 
 @pytest.mark.parametrize("scale", [1, 1e-90, 1e90])
 def test_one_pass_does_for_a_falling_spectrum(x, sweeps, scale):
-    found = sparkmm.svd(on_driver(scale * x), 4, rng=0)
+    found = sparkmm.svd(on_driver(scale * x), 4, rtol=0.01, rng=0)
     assert (len(sweeps), found.samples) == (1, 1000)
     assert 0 < (found.residual / scale) ** 2 - best_residual(x, 4) ** 2 <= (found.excess_bound / scale) ** 2
     assert_svd(found, scale * x, 4)

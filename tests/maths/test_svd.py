@@ -142,7 +142,7 @@ def test_more_values_than_the_rank(rng, method):
         U, s, Vt = found = sparkmm.svd(x, k, method=method, rng=0)
         kept = min(k, 2) if method == "constant" else k
         assert (U.shape, s.shape, Vt.shape) == ((10, kept), (kept,), (kept, 6))
-        assert found.residual == pytest.approx(distance(x, rebuilt(found)), abs=1e-9)
+        assert found.residual == pytest.approx(distance(x, rebuilt(found)), abs=1e-6 if method == "rounded" else 1e-9)
     assert not np.isnan(rebuilt(sparkmm.svd(0 * x, 2, method=method))).any()
     for k, message in [(0, "k must be a whole number"), (7, "only 6 singular values")]:
         with pytest.raises(sparkmm.UsageError, match=message):
@@ -154,8 +154,8 @@ def test_more_values_than_the_rank(rng, method):
 def test_extreme_scales(rng, method, scale):
     x = skewed(rng, 100, 6)
     found, plain = (sparkmm.svd(A, 2, method=method, rng=0) for A in (scale * x, x))
-    assert_close(found.s / scale, plain.s, 1e-8)
-    assert_close(found.U, plain.U, 1e-7)
+    assert_close(found.s / scale, plain.s, 1e-6 if method == "rounded" else 1e-8)
+    assert_close(found.U, plain.U, 1e-6 if method == "rounded" else 1e-7)
     assert found.residual / scale == pytest.approx(plain.residual)
 
 
@@ -216,16 +216,17 @@ def test_pca_of_columns_with_a_mean_of_a_billion(rng, method):
         assert found.residual < (1.5 if method == "constant" else 1.01) * best_residual(centred, 2)
 
 
-def test_pca_never_densifies_a_sparse_matrix(monkeypatch, rng):
+@pytest.mark.parametrize("accuracy", ["rtol", "tol"])
+def test_pca_never_densifies_a_sparse_matrix(monkeypatch, rng, accuracy):
     x = sparse.random_array((20_000, 5000), density=1e-3, rng=rng, format="csr")
     sweep, swept = sweeping.sweep, []
     monkeypatch.setattr(sweeping, "sweep", lambda source, *rest: swept.append(source.is_sparse) or sweep(source, *rest))
     tracemalloc.start()
-    assert sparkmm.pca(x, 3, rng=0).U.to_numpy().shape == (20_000, 3)
+    assert sparkmm.pca(x, 3, rng=0, **{accuracy: 0.01}).U.to_numpy().shape == (20_000, 3)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 20_000 * 5000 * 8 / 10
-    assert set(swept) == {True}
+    assert set(swept) == ({True} if accuracy == "rtol" else set())  # to a tol, it is multiplied on the driver
 
 
 def test_transform_matches_columns_by_label(rng):

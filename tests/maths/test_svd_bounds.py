@@ -73,7 +73,9 @@ def test_the_ceiling_misses_no_more_than_delta():
         carried.follow(found)
         found.extend(Sweep.of([blocks.whole(x)], found.frontier, 1.0))
         for delta in missed:
-            missed[delta] += found.excess_under(carried.ceiling(found, delta)) < x[0, 0] ** 2 - found.values[0] ** 2
+            missed[delta] += (
+                found.gains_under(carried.ceiling(found, delta)).excess < x[0, 0] ** 2 - found.values[0] ** 2
+            )
     assert missed[0.1] <= most_misses(runs, 0.1) < missed[1 - 1e-15]  # the control counts on luck in the probes
 
 
@@ -103,14 +105,14 @@ def test_sparse_values_beside_a_giant_one(route):
 @pytest.mark.parametrize(("rank", "most"), [(8, 2), (25, 2), (300, 4)])
 def test_low_rank_and_noise_take_few_passes(rng, rank, most):
     x = rng.normal(size=(900, rank)) @ np.linalg.qr(rng.normal(size=(300, rank)))[0].T
-    found = sparkmm.svd(x, 10, method="randomized", rng=0)
+    found = sparkmm.svd(x, 10, method="randomized", rtol=0.01, rng=0)
     assert found.passes - 2 <= most  # two are the sample's
     assert found.residual <= 1.01 * np.linalg.norm(np.linalg.svd(x, compute_uv=False)[10:]) + 1e-10
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
 def test_all_the_values_take_one_pass_after_the_sample(rng, form):
-    found = sparkmm.svd(form(rng.normal(size=(200, 12))), 12, method="randomized", rng=0)
+    found = sparkmm.svd(form(rng.normal(size=(200, 12))), 12, method="randomized", rtol=0.01, rng=0)
     assert (found.passes, found.residual, found.excess_bound) == (3, 0, 0)
 
 

@@ -42,12 +42,13 @@ def decompose(tall: Tall, k: int, asked: RankRequest, reason: str) -> Found:
             f"The γ cut-off leaves no singular value: the largest holds {shares[0]:.2g} of the squared norm. "
             "Give a smaller eps, or use the method 'linear'."
         )
-    errors = (UNIT.radius(size, asked.delta / 2) for size in (count, across))
-    excess = subspace.constant_time_excess(k, float(shares[kept:].sum()), float(shares[kept - 1]), *errors)
+    radii = [UNIT.radius(size, asked.delta / 2) for size in (count, across)]
+    excess = subspace.constant_time_excess(k, float(shares[kept:].sum()), float(shares[kept - 1]), *radii)
+    errors = norm * subspace.value_errors(values[:kept] / norm, sum(radii), sum(radii))
 
     @functools.cache
     def vectors() -> Floats:
         mixed = memory.view_of(mixtures[:, :kept] / values[:kept])
         return blocks.dense(collecting.to_dense(exact.product(sample, mixed)))
 
-    return Found(values[:kept], vectors, "constant", reason, count, norm, math.sqrt(excess))
+    return Found(values[:kept], errors, vectors, "constant", reason, count, norm, math.sqrt(excess))

@@ -5,16 +5,19 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from sparkmm import limits, text
+from sparkmm.algorithms import product
 from sparkmm.algorithms.request import ASKED_FOR, RankRequest
 from sparkmm.algorithms.svd import auto, constant, gram, linear, randomized
 from sparkmm.algorithms.svd.problem import Found, Tall
-from sparkmm.distributed import centring, gaps, reads, shuffle
-from sparkmm.distributed.source import Presence, View, engine_used, remember
+from sparkmm.distributed import first_read, gaps, reads, shuffle
+from sparkmm.distributed.source import Presence, View, engine_used
 from sparkmm.errors import DataError, UsageError
 from sparkmm.maths import iteration, subspace
+from sparkmm.maths.gram_totals import Columns
 
 _NAMED = {
-    "exact": gram.decompose,
+    "exact": gram.exactly,
+    "rounded": gram.in_float32,
     "randomized": randomized.decompose,
     "linear": linear.decompose,
     "constant": constant.decompose,
@@ -58,12 +61,17 @@ def pca(whole: View, k: int, asked: RankRequest, opening_passes: int) -> Decompo
     if view.shape[0] < 2:
         raise DataError("PCA needs at least 2 rows, and the matrix has 1.")
     with reads.counting() as seen:
-        source = shuffle.by_rows(view)
-        centred = remember(source.learnt.centred, ("pca", 0), lambda: centring.centred(source))
-        tall = Tall(View(centred.rows), centred)
+        tall = Tall(View(shuffle.by_rows(view)), is_centred=True)
         found = _run(tall, k, asked)
     passes = opening_passes + view.source.times_read(seen)
     return Decomposed(whole.present, tall, False, found, asked, passes, engine_used(seen, view.source))
+
+
+def early_work(asked: RankRequest, columns: Columns) -> first_read.Work | None:
+    """What can be done during the read that finds the shape of an RDD or a DataFrame."""
+    if asked.method not in ("auto", "exact", "rounded") or asked.samples is not None:
+        return None
+    return product.early_gram(asked.method, columns, asked.seed, gram.may_round(asked))
 
 
 def _require_rank(shape: tuple[int, int], k: int) -> None:
@@ -73,10 +81,12 @@ def _require_rank(shape: tuple[int, int], k: int) -> None:
 
 def _run(tall: Tall, k: int, asked: RankRequest) -> Found:
     limits.require_room(
-        8.0 * iteration.WORK_BLOCKS * tall.view.shape[1] * sum(subspace.sizes(k)),
+        8.0 * iteration.WORK_BLOCKS * tall.given.shape[1] * sum(subspace.sizes(k)),
         f"{text.count(k, 'singular vector')} and their work space",
         "Ask for fewer, or read the matrix with relabel=True if most of its indices are unused.",
     )
+    if asked.method == "randomized" and asked.tol is not None and asked.samples is None:
+        return auto.by_iterating(tall, k, asked, ASKED_FOR)
     if asked.method != "auto":
         return _NAMED[asked.method](tall, k, asked, ASKED_FOR)
     if asked.samples is not None:

@@ -8,7 +8,7 @@ from sparkmm.algorithms.request import RankRequest
 from sparkmm.algorithms.svd.problem import Found, Tall
 from sparkmm.algorithms.svd.sample import UNIT, default_size, drawn, leading, of_zeros
 from sparkmm.distributed import centring, norm_pass
-from sparkmm.maths import sampling
+from sparkmm.maths import sampling, subspace
 
 
 def decompose(tall: Tall, k: int, asked: RankRequest, reason: str) -> Found:
@@ -23,5 +23,6 @@ def decompose(tall: Tall, k: int, asked: RankRequest, reason: str) -> Found:
     if sample is None:
         return of_zeros(tall, k, "linear", reason, count)
     values, vectors = leading(sample, k, asked)
-    excess = math.sqrt(min(1.0, 2 * math.sqrt(k) * UNIT.radius(count, asked.delta)))
-    return Found(values, lambda: vectors, "linear", reason, count, norm_pass.frobenius(tall.view.source), excess)
+    norm, radius = norm_pass.frobenius(tall.view.source), UNIT.radius(count, asked.delta)
+    errors, excess = norm * subspace.value_errors(values / norm, radius, radius), min(1.0, 2 * math.sqrt(k) * radius)
+    return Found(values, errors, lambda: vectors, "linear", reason, count, norm, math.sqrt(excess))

@@ -53,7 +53,9 @@ def leading(sample: View, k: int, asked: RankRequest) -> tuple[Floats, Floats]:
 
 
 def of_zeros(tall: Tall, k: int, method: str, reason: str, samples: int) -> Found:
-    return Found(np.zeros(k), lambda: np.eye(tall.view.shape[1], k), method, reason, samples, 0.0, 0.0, 0.0)
+    return Found(
+        np.zeros(k), np.zeros(k), lambda: np.eye(tall.view.shape[1], k), method, reason, samples, 0.0, 0.0, 0.0
+    )
 
 
 def default_size(k: int) -> int:

@@ -35,12 +35,15 @@ class _Contents:
     signature: int
     runs: Ints | None
     extents: list[tuple[int, int]]
+    kept: list[Block]
 
 
-def _contents(partition: Iterable[Block], most_runs: int) -> _Contents:
+def _contents(partition: Iterable[Block], most_runs: int, kept_ids: Ints) -> _Contents:
     total, signature, found, seen = Census(), 0, [np.zeros((0, 4), np.int64)], 0
     extents = []
+    kept: list[Block] = []
     for block in partition:
+        kept += filter(len, [block.keep(kept_ids)])
         extents.append(census.extent(block))
         total += Census.of([block])
         signature = census.signature([block], signature)
@@ -49,7 +52,7 @@ def _contents(partition: Iterable[Block], most_runs: int) -> _Contents:
         if seen <= most_runs:
             key = np.full(len(positions), block.index[0])
             found.append(np.column_stack([block.index[positions], lengths, key, positions]))
-    return _Contents(total, signature, np.concatenate(found) if seen <= most_runs else None, extents)
+    return _Contents(total, signature, np.concatenate(found) if seen <= most_runs else None, extents, kept)
 
 
 def filtered(rdd: RDD[Block], wanted: Ints | None) -> RDD[Block]:
@@ -63,7 +66,7 @@ def filtered(rdd: RDD[Block], wanted: Ints | None) -> RDD[Block]:
 class Cache:
     """Filled at once. It keeps its lineage, so Spark rebuilds what a lost executor held."""
 
-    def __init__(self, build: Callable[[], RDD[Block]], packing: Packing) -> None:
+    def __init__(self, build: Callable[[], RDD[Block]], packing: Packing, kept_ids: Ints) -> None:
         self.packing = packing
         self._lease = leases.Lease()
         try:
@@ -74,11 +77,12 @@ class Cache:
                 jvm.persist(java, sc)
                 self._lease.on_release(lambda: java.unpersist(False))
                 most = _MOST_RUNS // max(1, java.getNumPartitions())
-                parts = self._blocks(java).mapPartitions(lambda part: [_contents(part, most)]).collect()
+                parts = self._blocks(java).mapPartitions(lambda part: [_contents(part, most, kept_ids)]).collect()
         except BaseException:
             self._lease.release()
             raise
         self.census = sum((part.census for part in parts), Census())
+        self.kept = blocks.joined([packing.empty(), *(block for part in parts for block in part.kept)])
         self.signature = [part.signature for part in parts]
         self.in_order = census.lie_apart(extent for part in parts for extent in part.extents)
         self._runs: Ints | None = None

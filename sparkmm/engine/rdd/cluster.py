@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from sparkmm import limits, machine
-from sparkmm.engine.interface import STREAMING_RATES, Resources
-from sparkmm.engine.rdd import jvm, session, startup
+from sparkmm.engine import speeds
+from sparkmm.engine.interface import Rates, Resources
+from sparkmm.engine.rdd import jobs, jvm, session, startup
 
 if TYPE_CHECKING:
     from pyspark import SparkContext
@@ -27,6 +28,7 @@ class _Settings:
 
 
 _seen: weakref.WeakKeyDictionary[SparkContext, tuple[float, bool, _Settings]] = weakref.WeakKeyDictionary()
+_executor_speeds: weakref.WeakKeyDictionary[SparkContext, speeds.Speeds] = weakref.WeakKeyDictionary()
 
 
 def _settings() -> _Settings:
@@ -46,4 +48,19 @@ def resources() -> Resources:
     found = _settings()
     result_bytes = int(min(0.9 * found.max_result_bytes, found.driver_heap / 4))
     summaries = limits.streamed_summary_bytes(result_bytes)
-    return Resources(found.cores, found.is_local, result_bytes, *summaries, STREAMING_RATES)
+    return Resources(found.cores, found.is_local, result_bytes, *summaries)
+
+
+def _speeds() -> speeds.Speeds:
+    """One executor stands for all of them. The driver keeps the record of its kind of machine."""
+    if speeds.given() or _settings().is_local:
+        return speeds.of_this_machine()
+    if session.context() not in _executor_speeds:
+        with jobs.job("measuring an executor's speed") as sc:
+            machine_id, measured = sc.parallelize([0], 1).map(lambda _: (speeds.identity(), speeds.measure())).first()
+        _executor_speeds[sc] = speeds.saved_for(machine_id, lambda: measured)
+    return _executor_speeds[session.context()]
+
+
+def rates() -> Rates:
+    return Rates(_speeds(), job_seconds=0.15, cache_pace=0.65, shuffle_pace=5.0, collect_pace=6.0)

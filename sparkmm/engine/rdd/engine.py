@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from sparkmm.engine.interface import Held, KeptGroups, Place, Resources, Shared
+from sparkmm.engine.interface import Held, KeptGroups, Place, Rates, Resources, Shared, whole_waves
 from sparkmm.engine.rdd import (
     cache,
     cluster,
@@ -68,13 +68,14 @@ class RddEngine:
     def resources(self) -> Resources:
         return cluster.resources()
 
+    def rates(self) -> Rates:
+        return cluster.rates()
+
     def job(self, what: str) -> AbstractContextManager[Any]:
         return jobs.job(what)
 
     def tasks_for(self, nbytes: float, most_each: float = 2**32) -> int:
-        """Whole waves of tasks, and as few as will do, since every task costs a partial result."""
-        cores = self.resources().cores
-        return cores * max(1, min(2**12, math.ceil(nbytes / most_each / cores)))
+        return whole_waves(self.resources().cores, nbytes, most_each)
 
     def scan(self, shares: Sequence[Sequence[Any]], read: Callable[..., Iterable[Any]], shared: Shared) -> RDD[Any]:
         read_part = _with_shared(read, shared)
@@ -115,8 +116,8 @@ class RddEngine:
         leases.current().need(shuffle.lease)
         return jvm.fewer(shuffle.stage, tasks).mapPartitions(combined)
 
-    def persist(self, blocks: Callable[[], RDD[Block]], packing: Packing) -> cache.Cache:
-        return cache.Cache(blocks, packing)
+    def persist(self, rows: Callable[[], RDD[Block]], packing: Packing, kept_ids: Ints) -> cache.Cache:
+        return cache.Cache(rows, packing, kept_ids)
 
     def pair(self, left: Held, right: Held, tasks: int | None) -> RDD[tuple[Block, Block]]:
         assert isinstance(left, cache.Cache)
@@ -128,9 +129,8 @@ class RddEngine:
 
     def fold(self, partials: RDD[T], merge: Callable[[T, T], T], nbytes: float) -> T | None:
         def combine(a: T | None, b: T | None) -> T | None:
-            with np.errstate(
-                over="ignore", invalid="ignore"
-            ):  # the caller finds an overflow in the total, and names it
+            # The caller finds an overflow in the total, and names it.
+            with np.errstate(over="ignore", invalid="ignore"):
                 return b if a is None else a if b is None else merge(a, b)
 
         fit = max(1, int(self.resources().result_bytes // max(nbytes, 1)))

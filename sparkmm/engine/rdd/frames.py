@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sparkmm.engine import usage
-from sparkmm.engine.rdd import jobs, jvm, leases, ordering, session
-from sparkmm.engine.spark_interface import RowOrder
+from sparkmm.engine.rdd import jobs, jvm, leases, ordering, plans, session
+from sparkmm.engine.spark_interface import RowOrder, Scan
 from sparkmm.engine.streams import Input, Placement, Stream
 from sparkmm.maths.blocks import Ints
 
@@ -78,8 +78,9 @@ def batches_of(frame: DataFrame, batch_rows: int, ids: int | None, pin: object =
 class ClassicFrame:
     """See `spark_interface.Frame`. ``pin`` holds the rows, if they are pinned."""
 
-    def __init__(self, frame: DataFrame, pin: leases.Lease | None = None) -> None:
+    def __init__(self, frame: DataFrame, pin: leases.Lease | None = None, length: int | None = None) -> None:
         self._original, self._frame, self._pin = frame, _by_position(frame), pin
+        self.length = length
         self.names, self.types = list(frame.columns), _arrow_types(self._frame)
 
     def _select(self, columns: Sequence[int]) -> DataFrame:
@@ -88,6 +89,23 @@ class ClassicFrame:
     def changes_between_readings(self) -> bool:
         with jobs.asking("reading the DataFrame's plan"):
             return ordering.changes_between_readings(self._original)
+
+    def has_settled_rows(self) -> bool:
+        with jobs.asking("reading the DataFrame's plan"):
+            return plans.has_settled_rows(self._original)
+
+    def is_quick_to_reread(self) -> bool:
+        with jobs.asking("reading the DataFrame's plan"):
+            return plans.is_quick_to_reread(self._original)
+
+    def scan(self) -> Scan | None:
+        with jobs.asking("finding the DataFrame's files"):
+            return plans.scan_of(self._original)
+
+    def count(self) -> int:
+        usage.record_trip()
+        with jobs.job("counting the rows"):
+            return self._original.count()
 
     def first_row(self, columns: Sequence[int]) -> pa.RecordBatch | None:
         usage.record_trip()
@@ -114,7 +132,7 @@ def open_frame(frame: DataFrame) -> ClassicFrame:
         return ClassicFrame(frame)
 
 
-def _pinned(frame: DataFrame) -> tuple[DataFrame, leases.Lease]:
+def _pinned(frame: DataFrame) -> tuple[DataFrame, leases.Lease, int]:
     """Fix the rows and their order on the executors, and add each row's position as the last column."""
     from pyspark import StorageLevel
     from pyspark.sql import functions as F
@@ -135,7 +153,7 @@ def _pinned(frame: DataFrame) -> tuple[DataFrame, leases.Lease]:
     sizes = np.bincount(counts[:, 0], counts[:, 1], 1).astype(np.int64)
     start = F.element_at(jvm.long_array(np.cumsum(sizes) - sizes), (partition + 1).cast("int"))
     position = start + F.col("mark").bitwiseAND(2**33 - 1)
-    return held.select(*frame.columns, position.alias(f"c{len(frame.columns)}")), lease
+    return held.select(*frame.columns, position.alias(f"c{len(frame.columns)}")), lease, int(sizes.sum())
 
 
 def to_frame(batches: Callable[[], RDD[pa.RecordBatch]], schema: str) -> DataFrame:

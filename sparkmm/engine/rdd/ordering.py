@@ -11,24 +11,15 @@ from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
 from sparkmm.engine.rdd import jobs
+from sparkmm.engine.rdd.plans import ROW_BY_ROW, analyzed, class_name, items
 from sparkmm.engine.spark_interface import RowOrder
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
-_ROW_BY_ROW = frozenset("Project Filter SubqueryAlias View Generate ResolvedHint".split())
-_KEEP_ORDER = _ROW_BY_ROW | {"GlobalLimit", "LocalLimit", "Union"}
+_KEEP_ORDER = ROW_BY_ROW | {"GlobalLimit", "LocalLimit", "Union"}
 _LISTED_IN_ORDER = frozenset("LocalRelation Range OneRowRelation".split())
 _MOST_SPLITS_EXAMINED = 256
-
-
-def _items(sequence: Any) -> list[Any]:
-    """Of a Scala sequence."""
-    return [sequence.apply(i) for i in range(sequence.size())]
-
-
-def _class_name(thing: Any) -> str:
-    return str(thing.getClass().getName()).rpartition(".")[2]
 
 
 def _worst(orders: Iterable[RowOrder | None]) -> RowOrder | None:
@@ -39,10 +30,6 @@ def _worst(orders: Iterable[RowOrder | None]) -> RowOrder | None:
     return max(found, key=lambda order: (order.arbitrary, order.holds is None), default=None)
 
 
-def _plan(frame: DataFrame) -> Any:
-    return frame._jdf.queryExecution().analyzed()
-
-
 def changes_between_readings(frame: DataFrame) -> bool:
     """Whether it computes something like ``rand`` or ``monotonically_increasing_id`` and also moves rows about.
 
@@ -50,24 +37,24 @@ def changes_between_readings(frame: DataFrame) -> bool:
     """
 
     def moves_rows(node: Any) -> bool:
-        children = _items(node.children())
+        children = items(node.children())
         return bool(children) and (node.nodeName() not in _KEEP_ORDER or any(map(moves_rows, children)))
 
-    return not _plan(frame).deterministic() and moves_rows(_plan(frame))
+    return not analyzed(frame).deterministic() and moves_rows(analyzed(frame))
 
 
 def of_frame(frame: DataFrame) -> RowOrder | None:
     with jobs.job("looking at the row order"):
-        if not _plan(frame).deterministic():
+        if not analyzed(frame).deterministic():
             return RowOrder("its plan has a random step", arbitrary=True)
-        return _of_step(_plan(frame), frame, is_last=True)
+        return _of_step(analyzed(frame), frame, is_last=True)
 
 
 def _of_step(node: Any, frame: DataFrame, is_last: bool) -> RowOrder | None:
     """``is_last`` says that no later step joins partitions, so that this one has as many as ``frame``."""
     kind = node.nodeName()
     if kind in _KEEP_ORDER:
-        return _worst(_of_step(child, frame, is_last and kind in _ROW_BY_ROW) for child in _items(node.children()))
+        return _worst(_of_step(child, frame, is_last and kind in ROW_BY_ROW) for child in items(node.children()))
     if kind == "Sort":
         if getattr(node, "global")() or (is_last and frame._jdf.queryExecution().toRdd().getNumPartitions() == 1):
             has_ties = functools.cache(functools.partial(_has_ties, node, frame))
@@ -87,7 +74,7 @@ def _of_table(table: Any) -> RowOrder | None:
     from py4j.protocol import Py4JError
 
     try:
-        files = len(table.inputFiles() if _class_name(table) == "HadoopFsRelation" else table.fileIndex().inputFiles())
+        files = len(table.inputFiles() if class_name(table) == "HadoopFsRelation" else table.fileIndex().inputFiles())
     except Py4JError:  # it is not made of files
         return RowOrder("it comes from a database or another source that promises no order", arbitrary=False)
     return None if files <= 1 else RowOrder("Spark reads its several files largest first", arbitrary=True)
@@ -104,7 +91,7 @@ def _has_ties(sort: Any, frame: DataFrame) -> bool:
         datasets = sql.Dataset if sc.version.startswith("3.") else sql.classic.Dataset
         rows = DataFrame(datasets.ofRows(spark._jsparkSession, sort.child()), spark)
         try:
-            keys = [F.expr(order.child().sql()) for order in _items(sort.order())]
+            keys = [F.expr(order.child().sql()) for order in items(sort.order())]
             sizes = rows.groupBy(*keys).agg(F.count("*").alias("sparkmm rows"))
         except AnalysisException:  # a key that cannot be spelt in SQL, such as a Python function's value
             return True
@@ -113,16 +100,16 @@ def _has_ties(sort: Any, frame: DataFrame) -> bool:
 
 def of_rdd(rdd: Any, under_python: bool = False) -> RowOrder | None:
     """``rdd`` is the JVM's. ``under_python`` says that Python code, which might sort the rows, comes after it."""
-    dependencies = _items(rdd.dependencies())
+    dependencies = items(rdd.dependencies())
     if not dependencies:
-        if _class_name(rdd) in ("ParallelCollectionRDD", "EmptyRDD") or _reads_one_file(rdd):
+        if class_name(rdd) in ("ParallelCollectionRDD", "EmptyRDD") or _reads_one_file(rdd):
             return None
         return RowOrder("it comes from several files, a database or a checkpoint", arbitrary=False)
 
     def of_parent(dependency: Any) -> RowOrder | None:
-        if _class_name(dependency) != "ShuffleDependency":
-            return of_rdd(dependency.rdd(), under_python or _class_name(rdd) == "PythonRDD")
-        partitioner = _class_name(dependency.partitioner())
+        if class_name(dependency) != "ShuffleDependency":
+            return of_rdd(dependency.rdd(), under_python or class_name(rdd) == "PythonRDD")
+        partitioner = class_name(dependency.partitioner())
         if partitioner == "RangePartitioner":
             return None
         if partitioner == "HashPartitioner" and not under_python:
@@ -137,7 +124,7 @@ def _reads_one_file(rdd: Any) -> bool:
 
     def paths() -> Iterator[str]:
         for partition in rdd.partitions():
-            if _class_name(rdd) == "FileScanRDD":
+            if class_name(rdd) == "FileScanRDD":
                 yield from (split.urlEncodedPath() for split in partition.files())
             else:
                 yield partition.inputSplit().value().getPath().toString()

@@ -19,6 +19,7 @@ from sparkmm.distributed import (
     operands,
     order,
     passes,
+    pilots,
     renumbering,
     shuffle,
     terms,
@@ -184,7 +185,8 @@ def _write_generation(
         raise DataError(f"The executors cannot see {location}. A store must be on storage that every machine shares.")
     if old is None or known is None:
         view = View(source)
-        basis = terms.pilot(view, view).left if norm_pass.can_deflate(view, view) else None
+        directions = pilots.usual_directions(view, view)
+        basis = None if directions is None else directions[0]
         basis = np.zeros((0, 0)) if basis is None else basis
         total = _Written([], np.zeros(basis.shape), Census())
     else:

@@ -1,0 +1,91 @@
+"""One statistic from start to end. Dense rows take one pass, by `summed` or `shifted`. Others take `two_passes`."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+
+from sparkmm import checks, text
+from sparkmm.algorithms import exact, planner, product
+from sparkmm.algorithms.outcome import InFull, Outcome
+from sparkmm.algorithms.planner import Planned
+from sparkmm.algorithms.product import Multiplied
+from sparkmm.algorithms.request import Request
+from sparkmm.algorithms.statistics import finishing, shifted, summed
+from sparkmm.algorithms.statistics.kinds import Kind
+from sparkmm.algorithms.statistics.two_passes import TwoPasses
+from sparkmm.distributed import gaps, reads, shuffle
+from sparkmm.distributed.labelled import Labelled
+from sparkmm.distributed.observations import Observations
+from sparkmm.distributed.source import Source, View, engine_used
+from sparkmm.errors import DataError
+
+
+class Statistic:
+    """One of the three. ``opening_passes`` are those that it took to make the matrix."""
+
+    def __init__(self, name: str, A: Labelled, asked: Request, ddof: int = 1, opening_passes: int = 0) -> None:
+        self._opening_passes = opening_passes
+        self._observations = Observations.of(A)
+        count, rows = self._observations.count, A.view.present[0]
+        ddof = checks.whole_number("ddof", ddof, least=0)
+        if name != "cosine" and count <= ddof:
+            raise DataError(f"The {name} needs at least {text.count(ddof + 1, 'row')}, and the matrix has {count}.")
+        if rows is not None and asked.given is not None and len(asked.given) == rows.size:  # one for each id
+            asked = dataclasses.replace(asked, given=asked.given[rows.coverage.ids()])
+        asked.require_terms(count)
+        self._view = gaps.observed(A.view)
+        self._kind, self._matrix, self._asked = Kind(name, count, ddof), A, asked
+
+    @functools.cached_property
+    def _two_passes(self) -> TwoPasses:
+        return TwoPasses(self._kind, self._view, self._asked)
+
+    @functools.cached_property
+    def _dense(self) -> Source | None:
+        """The rows, if they are dense and a task can hold their Gram matrix."""
+        view = self._view
+        view = View(shuffle.by_rows(view)) if self._kind.is_centred else shuffle.by_terms(view, view)
+        return view.source if exact.is_dense_gram(view, view) else None
+
+    def _settled_verdict(self, source: Source) -> InFull | None:
+        settled = planner.without_reading(View(source), View(source), self._asked)
+        return InFull(settled[1], settled[0]) if settled and settled[0] in planner.IN_FULL else None
+
+    def plan(self) -> Planned:
+        source, asked = self._dense, self._asked
+        if source is not None and self._settled_verdict(source):
+            return planner.describe(View(source), View(source), asked)
+        can_shift = source is not None and shifted.applies(source, asked)
+        if source and can_shift and (found := shifted.by_pilot(self._kind, source, quick=asked.method != "hybrid")):
+            return planner.describe(View(found.rows), View(found.rows), asked)
+        return self._two_passes.plan()
+
+    def run(self) -> Multiplied:
+        A, view = self._matrix, self._view
+        with reads.counting() as seen:
+            outcome = self._outcome()
+        terms = View(self._dense) if self._dense else self._two_passes.rows
+        made = product.passes(outcome, self._opening_passes, view.source.times_read(seen), terms, terms)
+        used = engine_used(seen, view.source, outcome.value.source)
+        axes, present = (A.axes[1], A.axes[1]), (A.view.present[1], A.view.present[1])
+
+        def truth() -> View:
+            return self._two_passes.exact()
+
+        return Multiplied(outcome, truth, axes, self._asked, made, used, present, self._observations)
+
+    def _outcome(self) -> Outcome:
+        source, kind, asked = self._dense, self._kind, self._asked
+        found: Outcome | InFull | None = None if source is None else self._settled_verdict(source)
+        if found is None and source is not None and shifted.applies(source, asked):
+            sampled = shifted.statistic(kind, source, asked)
+            if isinstance(sampled, tuple):
+                return finishing.with_lengths(sampled[0], kind, sampled[1], self._matrix)
+            found = sampled
+        found = found or self._two_passes.estimate()
+        if isinstance(found, InFull) and source is not None:
+            whole = summed.statistic(kind, source, asked, found, lambda: (self._two_passes.rows,) * 2)
+            if whole is not None:
+                return finishing.with_lengths(whole[0], kind, whole[1], self._matrix)
+        return self._two_passes.finished(found, self._matrix)

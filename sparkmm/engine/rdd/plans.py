@@ -1,0 +1,86 @@
+"""What a DataFrame's plan shows of how its rows may be read. PySpark has no public view of it, so this asks the JVM."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+from sparkmm.engine.spark_interface import Scan, Split
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
+
+ROW_BY_ROW = frozenset("Project Filter SubqueryAlias View Generate ResolvedHint".split())
+_PICKS_BY_PLACE = frozenset("Sample GlobalLimit LocalLimit Offset Tail Deduplicate".split())
+_PLAIN_PARQUET = "org.apache.spark.sql.execution.datasources.parquet.ParquetFileFormat"  # Delta's is a subclass
+_MOST_SPLITS = 2048  # each takes a few calls to the JVM
+
+
+def items(sequence: Any) -> list[Any]:
+    """Of a Scala sequence."""
+    return [sequence.apply(i) for i in range(sequence.size())]
+
+
+def class_name(thing: Any) -> str:
+    return str(thing.getClass().getName()).rpartition(".")[2]
+
+
+def analyzed(frame: DataFrame) -> Any:
+    return frame._jdf.queryExecution().analyzed()
+
+
+def _steps(node: Any) -> Iterator[Any]:
+    yield node
+    for child in items(node.children()):
+        yield from _steps(child)
+
+
+def has_settled_rows(frame: DataFrame) -> bool:
+    plan = analyzed(frame)
+    return plan.deterministic() and not any(step.nodeName() in _PICKS_BY_PLACE for step in _steps(plan))
+
+
+def _is_files(node: Any) -> bool:
+    return node.nodeName() == "LogicalRelation" and class_name(node.relation()) == "HadoopFsRelation"
+
+
+def is_quick_to_reread(frame: DataFrame) -> bool:
+    plan = frame._jdf.queryExecution().optimizedPlan()  # in which a Python function is a step of its own
+    return plan.deterministic() and all(step.nodeName() in ROW_BY_ROW or _is_files(step) for step in _steps(plan))
+
+
+def scan_of(frame: DataFrame) -> Scan | None:
+    """The optimised plan has no views or aliases, and shows a cached frame as such."""
+    plan = frame._jdf.queryExecution().optimizedPlan()
+    is_projection = plan.nodeName() == "Project"
+    leaf = plan.child() if is_projection else plan
+    if not _is_files(leaf) or any("parquet.field.id" in field.metadata for field in frame.schema):
+        return None
+    relation = leaf.relation()
+    if relation.fileFormat().getClass().getName() != _PLAIN_PARQUET or relation.bucketSpec().isDefined():
+        return None
+    names = list(frame.columns)
+    if is_projection:
+        chosen = [column.child() if column.nodeName() == "Alias" else column for column in items(plan.projectList())]
+        if any(column.nodeName() != "AttributeReference" for column in chosen):
+            return None
+        names = [column.name() for column in chosen]
+    stored = set(relation.dataSchema().fieldNames()) - set(relation.partitionSchema().fieldNames())
+    splits = _splits(frame._jdf.queryExecution().toRdd())
+    return Scan(splits, [name if name in stored else None for name in names]) if splits else None
+
+
+def _splits(rdd: Any) -> list[Split]:
+    """None of them if there are too many, or if the rows do not come straight from the files."""
+    while class_name(rdd) != "FileScanRDD":
+        dependencies = items(rdd.dependencies())
+        if len(dependencies) != 1 or class_name(dependencies[0]) != "OneToOneDependency":
+            return []
+        rdd = dependencies[0].rdd()
+    found: list[Split] = []
+    for partition in rdd.partitions():
+        for part in partition.files():
+            found.append(Split(part.urlEncodedPath(), start := part.start(), start + part.length(), part.fileSize()))
+            if len(found) > _MOST_SPLITS:
+                return []
+    return found
