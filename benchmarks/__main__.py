@@ -22,9 +22,14 @@ from benchmarks import (
     workloads,
 )
 from benchmarks.harness import Settings
+from benchmarks.jobs import embeddings, growth, sparse_svd, squares
 from sparkmm import machine, text
 
 SUITES = {
+    "growth": growth.run,  # first, while Spark's workers are new
+    "embeddings": embeddings.run,
+    "squares": squares.run,
+    "sparse-svd": sparse_svd.run,
     "headline": headline.run,
     "svd": decomposing.run,
     "scaling": scaling.run,
@@ -45,6 +50,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=3, help="runs behind each median (default: 3)")
     parser.add_argument("--seeds", type=int, default=500, help="scales the studies of error bars (default: 500)")
     parser.add_argument("--plot", metavar="FILE", help="draw the headline's error against time")
+    parser.add_argument("--no-mllib", action="store_true", help="leave out MLlib, which takes most of the time")
     given = parser.parse_args()
     if unknown := set(given.suites) - set(SUITES):
         parser.error(f"there is no suite {text.listing(unknown)}")
@@ -57,7 +63,10 @@ def main() -> None:
             continue
         with tempfile.TemporaryDirectory(prefix="sparkmm-benchmark-") as work:
             rows = workloads.HEADLINE_ROWS // (4 if given.quarter else 1)
-            print(SUITES[name](Settings(rows, given.repeats, Path(work), given.seeds, given.plot)), flush=True)
+            print(
+                SUITES[name](Settings(rows, given.repeats, Path(work), given.seeds, given.plot, not given.no_mllib)),
+                flush=True,
+            )
 
 
 main()

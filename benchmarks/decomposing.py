@@ -21,7 +21,8 @@ def run(settings: Settings) -> str:
 
     x, repeats = workloads.patches(settings.rows), settings.repeats
     shape, gram = x.shape, x.T @ x
-    best = math.sqrt(np.linalg.eigvalsh(gram)[:-RANK].sum())
+    squares = np.linalg.eigvalsh(gram)[::-1]
+    best, value_errors = math.sqrt(squares[RANK:].sum()), dict[str, list[float]]()
     passes: dict[str, int] = {}
     residuals: dict[str, list[float]] = {}
 
@@ -38,6 +39,8 @@ def run(settings: Settings) -> str:
         found = harness.run_once(result, timed)
         vectors = found() if callable(found) else found
         residuals.setdefault(result.name, []).append(math.sqrt(np.trace(gram) - np.vdot(vectors, gram @ vectors)))
+        values = np.sqrt(np.sum(vectors * (gram @ vectors), axis=0))
+        value_errors.setdefault(result.name, []).append(float(np.abs(values / np.sqrt(squares[:RANK]) - 1).max()))
         print(f"    residual {residuals[result.name][-1] / best - 1:.3%} above the best", file=sys.stderr)
 
     def measure(name: str, work: Callable[[int], Any], runs: int = repeats) -> Result:
@@ -57,17 +60,18 @@ def run(settings: Settings) -> str:
     del x, in_memory
     harness.start_spark()
     native = f"{mllib.require_native_blas()} and {mllib.require_native_arpack()}"
-    rows = mllib.row_matrix(folder)
-    rows.rows().cache().count()
-    peer = measure("MLlib computeSVD, cached", lambda _: mllib.right_vectors(rows, RANK))
-    rows.rows().unpersist(True)
+    peer = Result("MLlib computeSVD, cached")
+    if settings.with_mllib:
+        rows = mllib.row_matrix(folder)
+        rows.rows().cache().count()
+        peer = measure(peer.name, lambda _: mllib.right_vectors(rows, RANK))
+        rows.rows().unpersist(True)
 
-    first = Result("auto, cached, first call")
-    for seed in range(repeats):
-        X = sparkmm.read(folder).cache()
-        once(first, lambda X=X, seed=seed: sparkmm.svd(X, RANK, rng=seed))  # type: ignore[misc]
-        if seed < repeats - 1:
-            X.unpersist()
+    X = sparkmm.read(folder).cache()  # these calls keep nothing that a later one could use
+    cached = [
+        measure("the default, cached", lambda seed: sparkmm.svd(X, RANK, rng=seed)),
+        measure("rtol=0.01, cached", lambda seed: sparkmm.svd(X, RANK, rtol=0.01, rng=seed)),
+    ]
     store = settings.work / "store"
     sparkmm.prepare(X, store)
     X.unpersist()
@@ -81,10 +85,10 @@ def run(settings: Settings) -> str:
 
     def line(result: Result) -> list[str]:
         residual = max(residuals[result.name])
-        quality = [f"{residual / math.sqrt(np.trace(gram)):.3%}", f"{max(0, residual / best - 1):.3%}"]
-        speed = [f"{result.seconds:.3g}", result.spread, ratio(peer.seconds / result.seconds)]
-        return [result.name, *speed, str(passes.get(result.name, "")), *quality]
+        quality = [f"{max(value_errors[result.name]):.0e}", f"{max(0, residual / best - 1):.3%}"]
+        speed = [f"{result.seconds:.3g}", result.spread, ratio(peer.seconds / result.seconds) if peer.times else ""]
+        return [result.name, *speed, result.method, str(passes.get(result.name, "")), *quality]
 
-    header = ["work", "median s", "range (runs)", "vs MLlib", "passes", "residual / ‖A‖", "above the best"]
-    table = harness.table(header, [line(result) for result in (peer, sklearn, first, *stored)])
+    header = ["work", "median s", "range (runs)", "vs MLlib", "method", "passes", "worst value", "residual over best"]
+    table = harness.table(header, [line(result) for result in (peer, sklearn, *cached, *stored) if result.times])
     return f"{shape[0]:,} x {shape[1]:,}, k={RANK}. MLlib uses {native}.\n\n{table}"

@@ -18,7 +18,7 @@ import psutil
 import sparkmm
 from sparkmm.maths.norms import frobenius
 
-SLOW_SECONDS = 100  # work this slow is run once
+SLOW_SECONDS = 30  # work this slow is run once
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,11 @@ class Settings:
     work: Path
     seeds: int
     plot: str | None
+    with_mllib: bool
+
+
+def _share(error: float) -> str:
+    return f"{error:.2%}" if error >= 1e-4 else f"{error:.0e}"
 
 
 @dataclass
@@ -52,7 +57,7 @@ class Result:
     @property
     def error(self) -> str:
         """The worst of the runs."""
-        return "" if not self.errors else "exact" if max(self.errors) < 1e-12 else f"{max(self.errors):.2%}"
+        return "" if not self.errors else "exact" if max(self.errors) < 1e-12 else _share(max(self.errors))
 
 
 @contextlib.contextmanager

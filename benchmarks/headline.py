@@ -11,10 +11,32 @@ import numpy as np
 import sparkmm
 from benchmarks import harness, mllib, plots, workloads
 from benchmarks.harness import Result, Settings, measure, ratio, run_once
+from sparkmm.distributed import passes
 
 # At quarter size this beat 1,024-square blocks with 1 or 8 splits, and full-width blocks with 8.
 # A split holds all its blocks in memory, so their number must grow with the rows.
 BLOCK_ROWS, ROWS_PER_SPLIT = 4096, 32_768
+
+
+def _by_mllib(folder: Path, array: Path, settings: Settings, truth: Any) -> list[Result]:
+    names = ["MLlib Gramian, from Parquet", "MLlib Gramian, cached", "MLlib BlockMatrix AᵀB, cached"]
+    if not settings.with_mllib:
+        return [Result(name, [math.nan]) for name in names]
+    rows, repeats = mllib.row_matrix(folder), settings.repeats
+    found = [measure(names[0], repeats, lambda _: mllib.gramian(rows), truth)]
+    rows.rows().cache().count()
+    found.append(measure(names[1], repeats, lambda _: mllib.gramian(rows), truth))
+    rows.rows().unpersist(True)
+    blocks, splits = mllib.block_matrix(array, BLOCK_ROWS, len(truth)), max(1, settings.rows // ROWS_PER_SPLIT)
+    found.append(measure(names[2], repeats, lambda _: mllib.block_product(blocks, splits), truth))
+    blocks.blocks().unpersist(True)
+    return found
+
+
+def _read_pass(folder: Path) -> int:
+    """Spark's tasks decode every row into NumPy, and do nothing with it."""
+    source = sparkmm.read(folder)._view.source
+    return passes.fold(source, lambda part: sum(map(len, part)), int.__add__, nbytes=8, what="reading")
 
 
 def run(settings: Settings) -> str:
@@ -28,20 +50,16 @@ def run(settings: Settings) -> str:
     del x
     harness.start_spark()
     blas = mllib.require_native_blas()
-
-    rows = mllib.row_matrix(folder)
-    peer_cold = measure("MLlib Gramian, from Parquet", repeats, lambda _: mllib.gramian(rows), truth)
-    rows.rows().cache().count()
-    peer = measure("MLlib Gramian, cached", repeats, lambda _: mllib.gramian(rows), truth)
-    rows.rows().unpersist(True)
-    blocks, splits = mllib.block_matrix(array, BLOCK_ROWS, shape[1]), max(1, shape[0] // ROWS_PER_SPLIT)
-    peer_pair = measure("MLlib BlockMatrix AᵀB, cached", repeats, lambda _: mllib.block_product(blocks, splits), truth)
-    blocks.blocks().unpersist(True)
+    peer_cold, peer, peer_pair = _by_mllib(folder, array, settings, truth)
 
     def gram(X: sparkmm.Matrix, **options: Any) -> Any:
         return lambda seed: sparkmm.gram(X, rng=seed, **options)
 
-    cold = measure("auto, from Parquet", repeats, lambda seed: sparkmm.gram(sparkmm.read(folder), rng=seed), truth)
+    cold, bare = Result("auto, from Parquet"), Result("floor: a bare read pass, from Parquet")
+    _read_pass(folder)  # Spark's Python workers start with the first job
+    for seed in range(2 * repeats - 1):
+        run_once(bare, lambda: _read_pass(folder))
+        run_once(cold, lambda seed=seed: sparkmm.gram(sparkmm.read(folder), rng=seed), truth)  # type: ignore[misc]
     first, first_dkm = Result("auto, cached, first call"), Result("dkm, cached, first call")
     caching = Result("cache(), from Parquet")
     for result, method in [(first_dkm, "dkm"), (first, "auto")]:
@@ -77,7 +95,7 @@ def run(settings: Settings) -> str:
         return [result.name, f"{result.seconds:.3g}", result.spread, *versus, result.error, terms, *memory]
 
     header = ["work", "median s", "range (runs)", "vs MLlib", "vs exact", "true error", "terms"]
-    lines = [line(peer_cold, None), line(cold, peer_cold), line(peer, None)]
+    lines = [line(peer_cold, None), line(cold, peer_cold), line(bare, peer_cold), line(peer, None)]
     lines += [line(result, peer) for result in (numpy, exact, first_dkm, first, later, stored)]
     lines += [line(peer_pair, None), line(pair, peer_pair), line(caching, None), line(preparing, None)]
 
@@ -88,7 +106,9 @@ def run(settings: Settings) -> str:
     return (
         f"{shape[0]:,} x {shape[1]:,}, float64, rtol=0.01. MLlib uses {blas}.\n\n"
         + harness.table([*header, "worker MB", "driver MB", "JVM MB"], lines)
-        + f"\n\nThe store is {ratio(numpy.seconds / stored.seconds)} as fast as NumPy. Preparing it costs "
+        + f"\n\nFrom Parquet, it takes {cold.seconds / bare.seconds:.2f} of a bare read pass. "
+        f"The store is {ratio(numpy.seconds / stored.seconds)} "
+        "as fast as NumPy. Preparing it costs "
         f"{preparing.seconds / exact.seconds:.2f} of an exact product. It has paid by {pays_after(exact)} against "
         f"exact products, by {pays_after(cold)} against sampling from Parquet, and by {pays_after(later)} against "
         "a warm cache."

@@ -33,14 +33,39 @@ def require_native_arpack() -> str:
     return name
 
 
-def row_matrix(folder: Path) -> Any:
-    from pyspark.mllib.linalg import VectorUDT
+def _of_vectors(frame: Any) -> Any:
     from pyspark.mllib.linalg.distributed import RowMatrix
-    from pyspark.sql.types import StructType
 
-    frame = sparkmm.session().read.schema(StructType().add("features", VectorUDT())).parquet(str(folder))
     wrapped = RowMatrix(frame)  # frees its Java object when it goes, so a second one is made over the same rows
     return _jvm().org.apache.spark.mllib.linalg.distributed.RowMatrix(wrapped._java_matrix_wrapper._java_model.rows())
+
+
+def row_matrix(folder: Path) -> Any:
+    from pyspark.mllib.linalg import VectorUDT
+    from pyspark.sql.types import StructType
+
+    return _of_vectors(sparkmm.session().read.schema(StructType().add("features", VectorUDT())).parquet(str(folder)))
+
+
+def from_arrays(frame: Any, column: str) -> Any:
+    from pyspark.ml.functions import array_to_vector
+    from pyspark.mllib.util import MLUtils
+
+    return _of_vectors(
+        MLUtils.convertVectorColumnsFromML(frame.select(array_to_vector(frame[column]).alias("features")))
+    )
+
+
+def from_sparse(x: Any) -> Any:
+    """A cached RowMatrix."""
+    from pyspark.mllib.linalg import SparseVector
+
+    x, spark = x.sorted_indices(), sparkmm.session()
+    spans = zip(x.indptr[:-1], x.indptr[1:], strict=True)
+    vectors = [(SparseVector(x.shape[1], x.indices[low:high], x.data[low:high]),) for low, high in spans]
+    rows = _of_vectors(spark.createDataFrame(spark.sparkContext.parallelize(vectors), ["features"]))
+    rows.rows().cache().count()
+    return rows
 
 
 def _later(matrix: Any) -> Callable[[], Any]:
@@ -51,6 +76,19 @@ def _later(matrix: Any) -> Callable[[], Any]:
 
 def gramian(rows: Any) -> Callable[[], Any]:
     return _later(rows.computeGramianMatrix())
+
+
+def covariance(rows: Any) -> Callable[[], Any]:
+    return _later(rows.computeCovariance())
+
+
+def principal_axes(rows: Any, k: int) -> Callable[[], Any]:
+    columns = _later(rows.computePrincipalComponents(k))
+    return lambda: columns().T
+
+
+def singular_values(rows: Any, k: int) -> Callable[[], Any]:
+    return _later(rows.computeSVD(k, False, 1e-9).s())
 
 
 def right_vectors(rows: Any, k: int) -> Callable[[], Any]:
@@ -84,3 +122,11 @@ def block_matrix(path: Path, block_rows: int, block_columns: int) -> Any:
 
 def block_product(matrix: Any, splits: int) -> Callable[[], Any]:
     return _later(matrix.transpose().multiply(matrix, splits).toLocalMatrix())
+
+
+def square_product(left: Path, right: Path, block_side: int) -> Callable[[], Any]:
+    a, b = (block_matrix(path, block_side, block_side) for path in (left, right))
+    product = a.multiply(b).toLocalMatrix()
+    for matrix in (a, b):
+        matrix.blocks().unpersist(True)
+    return _later(product)

@@ -56,7 +56,7 @@ def run(settings: Settings) -> str:
     for name, make in _workloads(settings.rows // 4).items():
         arrays = make()
         exact, auto = _compare(arrays, settings)
-        chose = auto.method if auto.method == "exact" else f"{auto.method}, {auto.samples:,} terms"
+        chose = auto.method if auto.method in ("exact", "rounded") else f"{auto.method}, {auto.samples:,} terms"
         times = [f"{result.seconds:.3g}" for result in (exact, auto)]
         lines.append(
             [name, text.shape(arrays[0].shape), *times, f"{auto.seconds / exact.seconds:.2f}", chose, auto.error]

@@ -210,8 +210,9 @@ def _summing_on_driver(a: View, b: View, rows: float) -> Cost:
 
 def one_pass(a: View, b: View, method: str, rows: int) -> Cost:
     """Selecting ``rows`` terms, or sketching into that many, and multiplying them on the driver."""
-    flops = {"select": 2, "countsketch": 2, "gaussian": 2 * rows}[method] * _values(a, b)
-    return _pass(a, b) + Cost(0, 0, flops, Cores.reading(a, b).blas(flops)) + _summing_on_driver(a, b, rows)
+    flops = 2.0 * rows * _values(a, b) if method == "gaussian" else 0.0
+    reading = _pass(a, b) + _projecting(a, b, 0) + Cost(0, 0, flops, Cores.reading(a, b).blas(flops))
+    return reading + _summing_on_driver(a, b, rows)
 
 
 def _projecting(a: View, b: View, rank: int) -> Cost:
@@ -229,11 +230,14 @@ def pilot(a: View, b: View, quick: bool) -> Cost:
     return sum((_fetch(view, deflation.PILOT_TERMS) for view in unread), Cost(bool(unread), seconds=_STUDY_SECONDS))
 
 
-def streamed(a: View, b: View, rank: int, rows: float) -> Cost:
+def streamed(a: View, b: View, rank: int, rows: float, is_rounded: bool = False) -> Cost:
     """The pass that deflates the terms, and draws and sums ``rows`` of them."""
     cores, share = Cores.reading(a, b), rows / max(1, exact.term_count(a, b))
     deflating = _projecting(a, b, rank)
-    drawing = _arithmetic(a, b, rows, cores) + Cost(seconds=share * 3 * deflating.seconds)
+    drawing = _arithmetic(a, b, rows, cores) + Cost(seconds=share * 2 * deflating.seconds)
+    if is_rounded:
+        seconds = cores.float32_blas(deflating.flops) + cores.shared(_values(a, b) * _ROUNDING_SECONDS)
+        deflating = replace(deflating, seconds=seconds)
     sending = Cost(seconds=_partials(a, b).seconds * min(2.0, rows / max(1, min(a.shape[1], b.shape[1]))))
     return pilot(a, b, quick=True) + _pass(a, b) + deflating + drawing + sending
 

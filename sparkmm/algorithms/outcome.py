@@ -24,6 +24,10 @@ class Accuracy:
     def relative(self) -> float:
         return bounds.relative(self.bound, self.norm)
 
+    def with_more(self, estimate: float, bound: float) -> Accuracy:
+        """With the error from another cause, whose bound is proven."""
+        return Accuracy(math.hypot(self.estimate, estimate), self.bound + bound, self.proven + bound, self.norm)
+
     @property
     def likely_norm(self) -> float:
         """The true product's norm, by which to size a larger sample.

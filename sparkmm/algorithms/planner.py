@@ -131,8 +131,10 @@ def _cost(a: View, b: View, request: Request, method: str, samples: int | None) 
     """Without ``samples``, the least that the method can cost."""
     if method == streamed.NAME:
         assert request.rtol is not None
-        rank = 1 if samples is None else streamed.sizing(a, b, request.rtol).rank
-        return costs.streamed(a, b, rank, samples or sampler.FEWEST_SAMPLES)
+        if samples is None:
+            return costs.streamed(a, b, 1, sampler.FEWEST_SAMPLES)
+        sizing = streamed.sizing(a, b, request.rtol)
+        return costs.streamed(a, b, sizing.rank, samples, sizing.is_rounded)
     samples = samples or sampler.FEWEST_SAMPLES
     if method == "select":
         selecting = Select(a, b, request, "")

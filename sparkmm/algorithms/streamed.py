@@ -23,13 +23,17 @@ from sparkmm.algorithms.tolerance import Attempt
 from sparkmm.distributed import fetch, norm_pass, passes, pilots
 from sparkmm.distributed.pairing import Pair, Pairs
 from sparkmm.distributed.source import View
-from sparkmm.maths import bounds, kernels, sampling, streams
+from sparkmm.maths import bounds, kernels, projecting, sampling, streams
 from sparkmm.maths.arrivals import Arrivals
 from sparkmm.maths.blocks import Floats
 from sparkmm.maths.deflation import Deflation, Directions
+from sparkmm.maths.rounding import Measured
 
 NAME = "streamed"
 _HEADROOM = 1.2  # of a second attempt, whose own bound will differ from the first's
+_LEAST_ROUNDED_RANK, _FINEST_ROUNDED = 32, 1e-3
+_PROBING_FLOPS = 35  # for each value
+_PROBES_SHARE = 0.01  # of an attempt's delta
 _HANDLING_FLOPS = 400  # what copying, scaling and sending a drawn value cost, as so much arithmetic
 
 
@@ -43,6 +47,7 @@ class Sizing:
     """What the pilot settles. It follows from the data and the request, and not from the machine."""
 
     rank: int
+    is_rounded: bool  # whether the rows are projected in float32
     draws: int  # that are expected, if no term is heavy
     terms: int  # that are expected to be used, whether drawn or heavy
 
@@ -54,11 +59,15 @@ def sizing(a: View, b: View, rtol: float) -> Sizing:
 
     def for_rank(rank: int) -> Sizing:
         draws = max(FEWEST_SAMPLES, math.ceil(study.samples_for(rtol / TYPICAL_BOUND, rank, heavy_terms=False)))
-        return Sizing(rank, draws, math.ceil(study.terms_among(draws, rank)))
+        is_steady = study.share_left(rank) >= 20 * projecting.rounding_margin(m, rank) and rtol >= _FINEST_ROUNDED
+        return Sizing(
+            rank, a == b and rank >= _LEAST_ROUNDED_RANK and is_steady, draws, math.ceil(study.terms_among(draws, rank))
+        )
 
     def flops(found: Sizing) -> float:
         each = m * p * len(operands) + values * (4 * found.rank + _HANDLING_FLOPS)
-        return 4.0 * found.rank * study.terms * values + found.terms * each
+        passing = 2 * found.rank + _PROBING_FLOPS if found.is_rounded else 4 * found.rank
+        return passing * study.terms * values + found.terms * each
 
     return min(map(for_rank, study.ranks), key=flops)
 
@@ -68,7 +77,7 @@ class _Pass:
     """What a task has gathered."""
 
     arrivals: Arrivals
-    total: Floats  # see `norm_pass.Projecting`
+    total: Floats  # see `Projecting`
 
     def merge(self, other: _Pass) -> _Pass:
         return _Pass(self.arrivals.merge(other.arrivals), self.total + other.total)
@@ -96,23 +105,19 @@ class Streamed:
         name = "exact" if request.method == "auto" else NAME
         if terms >= exact.term_count(a, b) or not 0 < self._study.weight(self._sizing.rank) < math.inf:
             return InFull("the sample would hold every term, so none was left out", name)
-        if (
-            request.method == "auto"
-            and costs.streamed(a, b, self._sizing.rank, terms).seconds >= self._seconds_in_full()
-        ):
-            return InFull(f"sampling cannot win: this accuracy would take about {math.ceil(terms):,} terms")
+        if request.method == "auto":
+            cost = costs.streamed(a, b, self._sizing.rank, terms, self._sizing.is_rounded)
+            if cost.seconds >= costs.in_full(a, b, request)[1].seconds:
+                return InFull(f"sampling cannot win: this accuracy would take about {math.ceil(terms):,} terms")
         return None
 
-    def _seconds_in_full(self) -> float:
-        return costs.in_full(self.a, self.b, self.request)[1].seconds
-
-    def _read(self, size: int, number: int) -> tuple[Arrivals, Deflation | None]:
+    def _read(self, size: int, number: int) -> tuple[Arrivals, Deflation | None, Measured]:
         a, b = self.a.source, self.b.source
         deadline, operands = size / self._study.weight(self._sizing.rank), len({a, b})
         key = streams.key(self.request.seed, streams.Stage.STREAMED, number)
-        start = (a.width, b.width), a is b, deadline, key, 2 * bounds.PROBE_DRAWS
+        start = (a.width, b.width), a is b, deadline, key, bounds.probe_size(4 * max(size, bounds.PROBE_DRAWS))
 
-        def gather(part: Iterator[Pair], step: norm_pass.Projecting, directions: Directions | None) -> _Pass:
+        def gather(part: Iterator[Pair], step: projecting.Projecting, directions: Directions | None) -> _Pass:
             arrivals, total = Arrivals(*start), step.zero()
             for pair in part:
                 thin, added = step(pair)
@@ -121,11 +126,12 @@ class Streamed:
                     total += added
             return _Pass(arrivals.flush(directions), total)
 
-        step, nbytes = norm_pass.Projecting(a, b, self._directions), 2 * exact.result_bytes(self.a, self.b)
+        step = norm_pass.projecting(a, b, self._directions, self.request.seed if self._sizing.is_rounded else None)
+        nbytes = 2 * exact.result_bytes(self.a, self.b)
         found = passes.fold(Pairs(a, b), gather, _Pass.merge, step, self._directions, nbytes=nbytes, what="sampling")
         if not math.isfinite(found.arrivals.light_weight):
             raise kernels.overflow()
-        return found.arrivals, step.finish(found.total, a)
+        return found.arrivals, norm_pass.finished(step, found.total, a), step.rounding_error(found.total)
 
     def _drawn(self, arrivals: Arrivals) -> Drawn:
         """The rows are fetched only if the product's factors are asked for."""
@@ -137,7 +143,7 @@ class Streamed:
 
     @contextlib.contextmanager
     def attempt(self, size: int, number: int) -> Iterator[Attempt]:
-        arrivals, exact_part = self._read(size, number)
+        arrivals, exact_part, rounded = self._read(size, number)
         drawn, weight = self._drawn(arrivals), arrivals.light_weight
         count, heavy = drawn.draws.count, int(drawn.draws.fixed.sum())
         parts = arrivals.sums(count, with_heavy=bool(heavy))
@@ -145,8 +151,9 @@ class Streamed:
         probe = arrivals.probe(count) if count else np.zeros((0, 0))
         sums = Sums(drawn, lambda: unit, overlaps.of_sums(parts, probe, unit))
         estimate = Estimate(sums, None, exact_part)
-        if count:
-            accuracy = estimate.accuracy(weight, self.request.delta * bounds.share_of_delta(number, trial=False))
-        else:  # what was left out is no larger than its weight
-            accuracy = Accuracy(weight, weight, weight, estimate.norm)
+        delta = self.request.delta * bounds.share_of_delta(number, trial=False)
+        # If nothing was drawn, what was left out is no larger than its weight.
+        sampled = Accuracy(weight, weight, weight, estimate.norm)
+        sampled = estimate.accuracy(weight, (1 - _PROBES_SHARE) * delta) if count else sampled
+        accuracy = sampled.with_more(rounded.estimate, rounded.bound(_PROBES_SHARE * delta))
         yield Attempt(lambda: accuracy, lambda: estimate.outcome(lambda: accuracy, NAME, self.reason, count + heavy))

@@ -74,11 +74,11 @@ def shifted(source: Source, shift: Floats, divisor: Floats) -> Shifted:
     """Each row of a dense ``source`` less ``shift``, over ``divisor``."""
     divides = bool(np.any(divisor != 1))
 
-    @np.errstate(over="ignore")  # the pass finds an overflow in its totals
     def change(piece: Block) -> Block:
         values = piece.data.astype(np.float64)
-        values -= shift
-        return Block(piece.index, np.divide(values, divisor, out=values) if divides else values)
+        with np.errstate(over="ignore"):  # the pass finds an overflow in its totals
+            values -= shift
+            return Block(piece.index, np.divide(values, divisor, out=values) if divides else values)
 
     def in_pieces(block: Block) -> Iterator[Block]:
         step = blocks.rows_per_block(block.width, 8)

@@ -17,10 +17,11 @@ from sparkmm.distributed import memory, passes, shuffle
 from sparkmm.distributed.pairing import Pair, Pairs
 from sparkmm.distributed.passes import Derived, Rows
 from sparkmm.distributed.source import Source, View, remember
-from sparkmm.maths import blocks, deflation, kernels, moments, norms, weights
+from sparkmm.maths import blocks, deflation, kernels, norms, weights
 from sparkmm.maths.blocks import Block, Floats
 from sparkmm.maths.deflation import Deflation, Directions
 from sparkmm.maths.packing import packing_of
+from sparkmm.maths.projecting import Projecting
 
 _WHAT = "measuring norms"
 _SUM_KEYS = 32  # so many tasks share the work of adding up the partial sums that went through a shuffle
@@ -157,60 +158,27 @@ def can_deflate(a: View, b: View) -> bool:
     return projections <= limits.BROADCAST_BYTES or Pairs(a.source, b.source).route != "shuffle"
 
 
-class Projecting:
-    """What a pass does with each pair of blocks in order to deflate ``aᵀb``. It can be sent to tasks."""
+def projecting(a: Source, b: Source, directions: Directions | None, rounding_seed: int | None = None) -> Projecting:
+    left, right = directions or (np.zeros((a.width, 0)), np.zeros((b.width, 0)))
+    return Projecting(left, None if a is b else right, a is b and a.sums_columns, rounding_seed)
 
-    def __init__(self, a: Source, b: Source, directions: Directions | None) -> None:
-        self._is_gram, self._sums_columns = a is b, a is b and a.sums_columns
-        self._left, self._right = directions or (np.zeros((a.width, 0)), np.zeros((b.width, 0)))
-        self._shapes = [(b.width, self._left.shape[1])]
-        if not self._is_gram:
-            self._shapes.append((a.width, self._right.shape[1]))
-        elif self._sums_columns:
-            self._shapes.append((2, a.width))
 
-    def zero(self) -> Floats:
-        return np.zeros(sum(rows * columns for rows, columns in self._shapes))
-
-    @np.errstate(over="ignore", invalid="ignore")  # an overflow is found in the totals, and named
-    def __call__(self, pair: Pair) -> tuple[Block, Floats]:
-        """Each term's norm in ``a`` and its weight after deflation, and an array to add up."""
-        a = blocks.as_float64(pair[0].data)
-        in_left, whole, a_rest = deflation.project(a, self._left)
-        if self._is_gram:
-            left_over, added = a_rest**2, [kernels.transposed_product(a, in_left)]
-            added += [moments.column_sums(a)] if self._sums_columns else []
-        else:
-            b = blocks.as_float64(pair[1].data)
-            in_right, _, b_rest = deflation.project(b, self._right)
-            left_over = a_rest * b_rest
-            added = [kernels.transposed_product(b, in_left), kernels.transposed_product(a, in_right)]
-        return Block(pair[0].index, np.column_stack([whole, left_over])), np.concatenate([x.ravel() for x in added])
-
-    def finish(self, total: Floats, a: Source) -> Deflation | None:
-        """The exact part of the product, from the sum of the arrays. None if there were no directions."""
-        cut = self._shapes[0][0] * self._shapes[0][1]
-        image, rest = total[:cut].reshape(self._shapes[0]), total[cut:]
-        if self._sums_columns:
-            a.learnt.column_sums = rest.reshape(self._shapes[1])
-        if not image.size:
-            return None
-        right_image = image if self._is_gram else rest.reshape(self._shapes[1])
-        exact_part = Deflation(self._left, self._right, image, right_image)
-        if not math.isfinite(exact_part.norm()):
-            raise kernels.overflow()
-        return exact_part
+def finished(step: Projecting, total: Floats, a: Source) -> Deflation | None:
+    """The exact part of the product, after a pass of ``step``. The source keeps its columns' sums."""
+    if (sums := step.column_sums(total)) is not None:
+        a.learnt.column_sums = sums
+    return step.exact_part(total)
 
 
 def deflated(a: Source, b: Source, directions: Directions) -> tuple[Source, Deflation | None]:
     """The weight of each deflated term, and the exact part of the product."""
     if Pairs(a, b).route == "shuffle":
         return _deflated_apart(a, b, *directions)
-    step = Projecting(a, b, directions)
+    step = projecting(a, b, directions)
     thin, total = scan(Pairs(a, b), lambda pair, step: step(pair), step, width=2, zero=step.zero())
     if a is b:
         remember(a.learnt.norms, False, lambda: per_term(thin, lambda block: block.data[:, 0]))
-    return per_term(thin, lambda block: block.data[:, 1]), step.finish(total, a)
+    return per_term(thin, lambda block: block.data[:, 1]), finished(step, total, a)
 
 
 def _deflated_apart(a: Source, b: Source, left: Floats, right: Floats) -> tuple[Source, Deflation]:

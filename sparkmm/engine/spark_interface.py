@@ -48,6 +48,8 @@ class Split:
 class Scan:
     splits: list[Split]  # in the order of the frame's rows
     stored_names: list[str | None]  # for each of the frame's columns, its name in the files, unless it is a folder key
+    # If a filter drops some rows, then the URI of each other row's file, and the row's position there.
+    kept: Frame | None = None
 
 
 class Frame(Protocol):
@@ -69,7 +71,7 @@ class Frame(Protocol):
     def count(self) -> int: ...
 
     def scan(self) -> Scan | None:
-        """None unless the frame is just some columns of plain Parquet files."""
+        """None unless the frame is just some columns and rows of plain Parquet files."""
 
     def first_row(self, columns: Sequence[int]) -> pa.RecordBatch | None: ...
 

@@ -22,7 +22,8 @@ import numpy as np
 from sparkmm.errors import UsageError
 from sparkmm.maths import blas
 
-_TRIALS = 5
+_TRIALS = 8
+_TERMS, _SIDE = 250, 600
 _REFERENCE_SCAN_SECONDS = 4e-9  # for each value of a running sum
 
 
@@ -38,35 +39,34 @@ class Speeds:
 REFERENCE = Speeds(32.0, 64.0, 1.0)  # the machine in docs/benchmarks.md
 
 
-def _least_seconds(work: Callable[[], object]) -> float:
+def _seconds(work: Callable[[], object]) -> float:
     """The processor time of this thread, which a busy machine changes far less than the time on the clock."""
-
-    def once() -> float:
-        started = time.thread_time(), time.perf_counter()
-        work()
-        return time.thread_time() - started[0] or time.perf_counter() - started[1]
-
-    return min(once() for _ in range(_TRIALS))
+    started = time.thread_time(), time.perf_counter()
+    work()
+    return time.thread_time() - started[0] or time.perf_counter() - started[1]
 
 
 def _coarse(value: float) -> float:
     """The nearest power of √2, so that measuring a machine again usually gives the same number."""
-    return round(2 ** (round(2 * math.log2(value)) / 2), 3)
+    return 2 ** (round(2 * math.log2(value)) / 2)
 
 
 def measure() -> Speeds:
-    """This takes about a twentieth of a second."""
+    """This takes about a tenth of a second. The kinds of work take turns, so that a disturbance meets them all."""
     from threadpoolctl import threadpool_limits
 
-    def gflops(dtype: type[np.floating]) -> float:
-        rows, total = np.ones((256, 512), dtype), np.zeros((512, 512), dtype)
-        return 2e-9 * len(rows) * total.size / _least_seconds(lambda: blas.add_product(total, rows, rows))
+    def multiplying(dtype: type[np.floating]) -> Callable[[], None]:
+        rows, total = np.ones((_TERMS, _SIDE), dtype), np.zeros((_SIDE, _SIDE), dtype)
+        return lambda: blas.add_product(total, rows, rows)
 
-    values = np.ones(2**20)
-    sums = np.empty_like(values)
+    values, sums = np.ones(2**19), np.empty(2**19)
+    works = [multiplying(np.float64), multiplying(np.float32), lambda: np.cumsum(values, out=sums)]
     with threadpool_limits(1, "blas"):
-        scan = _least_seconds(lambda: np.cumsum(values, out=sums)) / len(values)
-        return Speeds(*map(_coarse, (gflops(np.float64), gflops(np.float32), scan / _REFERENCE_SCAN_SECONDS)))
+        double, single, scan = np.min([list(map(_seconds, works)) for _ in range(_TRIALS)], axis=0).tolist()
+    gflops = _coarse(2e-9 * _TERMS * _SIDE**2 / double)
+    gain = min(2.0, _coarse(double / single))  # a short trial can show more, which long products do not keep up
+    found = gflops, gflops * gain, _coarse(scan / len(values) / _REFERENCE_SCAN_SECONDS)
+    return Speeds(*(round(number, 3) for number in found))
 
 
 @functools.cache

@@ -86,6 +86,20 @@ def _lengths(column: pa.Array) -> Ints:
     return np.diff(to_numpy(column.offsets))
 
 
+def rows_where(column: pa.Array, wanted: Any) -> pa.Array:
+    """``column.filter(wanted)``. For lists of one length, NumPy does that ten times as fast as Arrow."""
+    if len(column) and not column.null_count and is_vector(column.type):
+        parts = [rows_where(part, wanted) for part in column.flatten()]
+        return pa.StructArray.from_arrays(parts, [field.name for field in column.type])
+    if len(column) and not column.null_count and is_array(column.type) and _types.is_floating(column.type.value_type):
+        lengths, flat = _lengths(column), column.flatten()
+        if not flat.null_count and np.all(lengths == lengths[0]) and 0 < len(flat) < 2**31:
+            rows = to_numpy(flat).reshape(len(column), -1)[wanted]
+            offsets = np.arange(len(rows) + 1, dtype=np.int32) * rows.shape[1]
+            return pa.ListArray.from_arrays(offsets, rows.ravel())
+    return column.filter(wanted)
+
+
 def widths(column: pa.Array) -> Ints:
     """How many values each row of the column stands for."""
     if is_vector(column.type):

@@ -13,6 +13,7 @@ import pyarrow as pa
 from sparkmm import engine
 from sparkmm.engine import Input, Placement, RowOrder, Stream
 from sparkmm.errors import DataError
+from sparkmm.io import columns as arrow_columns
 from sparkmm.io.table import Table
 from sparkmm.maths.blocks import Ints
 
@@ -44,6 +45,8 @@ class FrameTable(Table):
         return self.frame.first_row(columns)
 
     def batches(self, columns: Sequence[int], numbered: bool, batch_rows: int, ids: int | None = None) -> Input:
+        if any(arrow_columns.is_nested(self.types[column]) for column in columns):
+            batch_rows = max(1, batch_rows // 4)  # the JVM copies each batch several times, and is quicker in its cache
         if self._pinned is None and not numbered:
             self._read_so_far.update(columns)
             return self.frame.batches(columns, batch_rows, ids)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,12 +12,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from sparkmm.distributed import decoding, first_read, passes, shuffle
+from sparkmm import engine, limits
+from sparkmm.distributed import decoding, first_read, shuffle
 from sparkmm.distributed.decoding import Survey
 from sparkmm.distributed.first_read import Work
 from sparkmm.distributed.ranged import Ranged
 from sparkmm.distributed.source import Source
-from sparkmm.engine import Input, Place, Stream
+from sparkmm.engine import Input, Place, Placement, Stream
 from sparkmm.errors import DataError
 from sparkmm.io import columns, labels
 from sparkmm.io.table import Table
@@ -129,8 +131,10 @@ def _ids(table: Table, ids: int | None, decoder: Decoder) -> _Ids:
     def look_at_all(part: Iterator[pa.RecordBatch]) -> _Ids:
         return _Ids.merge(*map(look, filter(len, part)))
 
-    batches = table.batches([] if ids is None else [ids], numbered, _ID_BATCH)
-    return passes.fold(batches, look_at_all, _Ids.merge, nbytes=1000, what="reading the row ids")
+    batches = table.batches([] if ids is None else [ids], numbered, _ID_BATCH).stream()
+    if table.is_at_hand and 8 * (table.length or 0) <= limits.RESIDENT_BYTES:
+        batches = dataclasses.replace(batches, placement=Placement.RESIDENT)
+    return engine.fold(batches, look_at_all, _Ids.merge, nbytes=1000, what="reading the row ids")
 
 
 def _by_position(count: int) -> Coverage:

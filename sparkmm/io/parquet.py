@@ -3,26 +3,28 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
-import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from sparkmm import engine, text
 from sparkmm.engine import Input, ParquetScan
 from sparkmm.errors import DataError
 from sparkmm.io import columns as arrow_columns
-from sparkmm.io import files, footers
+from sparkmm.io import files, footers, row_groups
 from sparkmm.io.files import File
 from sparkmm.io.footers import Footer
+from sparkmm.io.row_groups import ParquetReader, Piece, RowGroup
 from sparkmm.io.table import Table
-from sparkmm.maths.blocks import Block, Floats, Ints
+from sparkmm.maths.blocks import Block
 
-_PACE = 1.0
+_PACE = 1.2
 _MOST_GLIMPSED_GROUPS = 8
+_MOST_GROUPS_AT_HAND = 128
 _WHOLE_FILE_PACE = 4.0
 # The types that Spark's reader gives back with the values that Arrow's would.
 _SQL_TYPES = {
@@ -43,15 +45,6 @@ _SQL_TYPES = {
 
 
 @dataclass(frozen=True)
-class RowGroup:
-    file: File
-    number: int
-    start: int  # the position of its first row in the whole table
-    rows: int
-    nbytes: int
-
-
-@dataclass(frozen=True)
 class _WholeFile:
     file: File
     groups: list[RowGroup]
@@ -60,72 +53,14 @@ class _WholeFile:
         return _WholeFile(file, [dataclasses.replace(group, file=file) for group in self.groups])
 
 
-def _batches(group: RowGroup, fields: list[pa.Field], numbered: bool, batch_rows: int) -> Iterator[pa.RecordBatch]:
-    """From storage that is not on this machine, each batch is fetched while the one before is worked on."""
-    batches = _decoded(group, fields, numbered, batch_rows)
-    is_remote = not (files.is_local(group.file.system) or group.file.only_through_spark)
-    return engine.read_ahead(batches) if is_remote else batches
-
-
-def _decoded(group: RowGroup, fields: list[pa.Field], numbered: bool, batch_rows: int) -> Iterator[pa.RecordBatch]:
-    start = group.start
-    with group.file.open() as stream:
-        # A small buffer streams the pages; by default Arrow would load a whole row group.
-        opened = pq.ParquetFile(stream, buffer_size=2**16, pre_buffer=False)
-        names = list(dict.fromkeys(field.name for field in fields))
-        for batch in opened.iter_batches(batch_rows, [group.number], names, use_threads=False):
-            stored = dict(zip(batch.schema.names, batch.columns, strict=True))
-            # A column that was added to a Delta table is null in its older files.
-            arrays = [stored[f.name] if f.name in stored else pa.nulls(batch.num_rows, f.type) for f in fields]
-            if numbered:
-                arrays.append(arrow_columns.positions(start, batch.num_rows))
-            start += batch.num_rows
-            yield pa.record_batch(arrays, [f"c{i}" for i in range(len(arrays))])
-
-
-@dataclass(frozen=True)
-class ParquetReader:
-    groups: list[RowGroup]
-    fields: list[pa.Field]
-    batch_rows: int
-    decode: Callable[[pa.RecordBatch], Iterable[Block]]
-    random_access = False
-
-    def units(self) -> tuple[Ints, Floats]:
-        return np.array([g.start for g in self.groups], np.int64), np.array([g.nbytes for g in self.groups], float)
-
-    def read(self, start: int, stop: int, wanted: Ints | None = None) -> Iterator[Block]:
-        for group in self.groups:
-            low, high = max(start, group.start), min(stop, group.start + group.rows)
-            if wanted is not None and low < high:
-                here = wanted[slice(*np.searchsorted(wanted, [low, high]))]
-                low, high = (here[0], here[-1] + 1) if len(here) else (0, 0)
-            if low >= high:
-                continue
-            at = group.start
-            for batch in _batches(group, self.fields, True, self.batch_rows):
-                first, at = at, at + batch.num_rows
-                if wanted is not None:
-                    yield from self.decode(batch.take(here[(here >= first) & (here < at)] - first))
-                elif at > low:
-                    yield from self.decode(batch.slice(max(0, low - first), min(high, at) - max(low, first)))
-                if at >= high:
-                    break
-
-
 class ParquetTable(Table):
     """``logged`` is the schema in a table's log. Without one, every file must have the columns of the first.
 
-    ``in_order_of`` lists ranges of the files' bytes, each of which stands for the row groups whose middles lie in it.
-    The table then has only those rows, in that order, and what the footers say of the whole is not used.
+    With ``pieces``, the table has only their rows, in that order, and what the footers say of the whole is not used.
     """
 
     def __init__(
-        self,
-        found: list[File],
-        origin: str,
-        logged: pa.Schema | None = None,
-        in_order_of: Sequence[tuple[str, int, int]] | None = None,
+        self, found: list[File], origin: str, logged: pa.Schema | None = None, pieces: Sequence[Piece] | None = None
     ) -> None:
         self.origin = origin
         self._footers = footers.of_all(found)
@@ -136,30 +71,31 @@ class ParquetTable(Table):
         self._files: list[_WholeFile] = []
         self.length = 0
         by_path = {footer.file.path: footer for footer in self._footers}
-        whole_files = [(footer.file.path, 0, footer.file.size) for footer in self._footers]
-        for path, start, stop in whole_files if in_order_of is None else in_order_of:
-            footer, groups = by_path[path], []
-            for number in range(footer.metadata.num_row_groups):
-                group = footer.metadata.row_group(number)
-                if group.num_rows and (in_order_of is None or start <= _middle(group) < stop):
-                    groups.append(RowGroup(footer.file, number, self.length, group.num_rows, group.total_byte_size))
-                    self.length += group.num_rows
-            self._files += [_WholeFile(footer.file, groups)] if groups else []
+        for piece in [Piece(file.path, 0, math.inf) for file in found] if pieces is None else pieces:
+            groups = row_groups.of(by_path[piece.path], piece, self.length)
+            self.length += sum(group.rows for group in groups)
+            self._files += [_WholeFile(groups[0].file, groups)] if groups else []
         self._groups = [group for whole in self._files for group in whole.groups]
         self.first_rows = self.length
         self._scan: ParquetScan | None = None
         if found[0].only_through_spark and self._files:
             rows = [sum(group.rows for group in whole.groups) for whole in self._files]
             self._scan = found[0].system.parquet_scan([whole.file for whole in self._files], rows)
+        self.is_at_hand = files.is_local(found[0].system) and len(self._groups) <= _MOST_GROUPS_AT_HAND
         self.notes = (f"Parquet, {text.count(len(found), 'file')}{', read through Spark' if self._scan else ''}",)
         # A log's files were written at different times, so what one says of itself does not hold for the table.
-        footers.describe(self, self._footers if logged is None and in_order_of is None else [])
+        footers.describe(self, self._footers if logged is None and pieces is None else [])
+
+    @property
+    def row_bytes(self) -> float:
+        """On average, before compression."""
+        return sum(group.nbytes for group in self._groups) / max(self.first_rows, 1)
 
     def rows_per_file(self) -> dict[str, int]:
         return {footer.file.path: footer.metadata.num_rows for footer in self._footers}
 
     def first_row(self, columns: Sequence[int]) -> pa.RecordBatch | None:
-        return next(_decoded(self._groups[0], self._chosen(columns), False, 1)) if self._groups else None
+        return self._groups[0].first(self._chosen(columns), False, 1)[0] if self._groups else None
 
     def first_rows_of(self, columns: Sequence[int], numbered: bool) -> Callable[[int], list[pa.RecordBatch]] | None:
         if self._scan is not None or not self._groups:
@@ -169,7 +105,11 @@ class ParquetTable(Table):
 
         def read(rows: int) -> list[pa.RecordBatch]:
             with ThreadPoolExecutor(count) as pool:
-                return list(pool.map(lambda group: next(_decoded(group, fields, numbered, -(-rows // count))), groups))
+                return list(
+                    itertools.chain.from_iterable(
+                        pool.map(lambda group: group.first(fields, numbered, -(-rows // count)), groups)
+                    )
+                )
 
         return read
 
@@ -180,7 +120,7 @@ class ParquetTable(Table):
         fields, sizes = self._chosen(columns), [group.nbytes for group in self._groups]
         if self._scan is None:
             return engine.of_parts(
-                self._groups, sizes, lambda group: _batches(group, fields, numbered, batch_rows), pace=_PACE
+                self._groups, sizes, lambda group: group.batches(fields, numbered, batch_rows), pace=_PACE
             )
         sql_types = {f.name: kind for f in fields if f.name not in ("", "_metadata") and (kind := _sql_type(f.type))}
         if all(field.name in sql_types for field in fields):
@@ -190,7 +130,7 @@ class ParquetTable(Table):
 
         # Spark cannot decode some column, such as one of float16, so it hands each file to Arrow.
         def read(whole: _WholeFile) -> Iterator[pa.RecordBatch]:
-            return (batch for group in whole.groups for batch in _batches(group, fields, numbered, batch_rows))
+            return (batch for group in whole.groups for batch in group.batches(fields, numbered, batch_rows))
 
         sizes = [whole.file.size for whole in self._files]
         return files.stream(self._files, sizes, read, pace=_WHOLE_FILE_PACE, resident=False)
@@ -204,13 +144,6 @@ class ParquetTable(Table):
         self, columns: Sequence[int], batch_rows: int, decode: Callable[[pa.RecordBatch], Iterable[Block]]
     ) -> ParquetReader | None:
         return None if self._scan else ParquetReader(self._groups, self._chosen(columns), batch_rows, decode)
-
-
-def _middle(group: pq.RowGroupMetaData) -> int:
-    """The byte by which Spark's reader gives a row group to one range of its file."""
-    first = group.column(0)
-    start = min(first.data_page_offset, first.dictionary_page_offset or first.data_page_offset)
-    return start + sum(group.column(i).total_compressed_size for i in range(group.num_columns)) // 2
 
 
 def _sql_type(kind: pa.DataType) -> str | None:

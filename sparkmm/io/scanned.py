@@ -1,13 +1,17 @@
-"""A DataFrame that only scans Parquet files, read as those files. Arrow decodes them several times as fast as the JVM.
+"""A DataFrame that only scans Parquet files, read as those files, which is four times as fast as through the JVM.
 
 It must be certain to give the same matrix: the same rows in Spark's order, and columns of the types that Spark gives.
+So a filter is still evaluated by Spark, which says where the rows that pass it are.
 """
 
 from __future__ import annotations
 
+import collections
+import dataclasses
 import urllib.parse
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
+import numpy as np
 import pyarrow as pa
 
 from sparkmm import engine
@@ -17,8 +21,12 @@ from sparkmm.io import columns as arrow_columns
 from sparkmm.io import files
 from sparkmm.io.dataframes import FrameTable
 from sparkmm.io.parquet import ParquetTable
+from sparkmm.io.row_groups import Piece
 from sparkmm.io.table import Table
-from sparkmm.maths.blocks import Block
+from sparkmm.maths.blocks import Block, Ints
+
+_LEAST_FILTERED_ROW_BYTES = 256  # a shorter row costs Spark no more to send than its place does
+_MOST_FILTERED_ROWS = 2**25  # the driver holds their positions for a moment
 
 
 class NeedsSpark(Exception):
@@ -37,14 +45,44 @@ def as_files(frame: FrameTable) -> Table | None:
     return stored and ScannedTable(frame, stored, scan)
 
 
+def _path(uri: str) -> str:
+    return urllib.parse.unquote(urllib.parse.urlsplit(uri).path)
+
+
 def _stored(scan: Scan, origin: str) -> ParquetTable | None:
-    paths = [urllib.parse.unquote(urllib.parse.urlsplit(split.uri).path) for split in scan.splits]
-    sizes = {path: split.file_size for path, split in zip(paths, scan.splits, strict=True)}
+    sizes = {_path(split.uri): split.file_size for split in scan.splits}
     found = files.on_this_disk(list(sizes))
     if any(file.size != sizes[file.path] for file in found) or not engine.visible_to_tasks(found[0].exists):
         return None
-    ranges = [(path, split.start, split.stop) for path, split in zip(paths, scan.splits, strict=True)]
-    return ParquetTable(found, origin, in_order_of=ranges)
+    pieces = [Piece(_path(split.uri), split.start, split.stop) for split in scan.splits]
+    whole = ParquetTable(found, origin, pieces=pieces)
+    if scan.kept is None:
+        return whole
+    if whole.row_bytes < _LEAST_FILTERED_ROW_BYTES or whole.first_rows > _MOST_FILTERED_ROWS:
+        return None
+    kept, nothing = _kept_rows(scan.kept), np.zeros(0, np.int64)
+    pieces = [dataclasses.replace(piece, kept=kept.get(piece.path, nothing)) for piece in pieces]
+    filtered = ParquetTable(found, origin, pieces=pieces)
+    return filtered if filtered.length == sum(map(len, kept.values())) else None
+
+
+def _kept_rows(places: engine.Frame) -> dict[str, Ints]:
+    """For each file, the positions of the rows that pass the filter. Spark reads only the columns that this takes."""
+
+    def list_places(part: Iterator[pa.RecordBatch]) -> list[tuple[str, Ints]]:
+        found = []
+        for batch in part:
+            uris, positions = batch.column(0).dictionary_encode(), arrow_columns.to_numpy(batch.column(1))
+            which = arrow_columns.to_numpy(uris.indices)
+            found += [(uri, positions[which == i]) for i, uri in enumerate(uris.dictionary.to_pylist())]
+        return found
+
+    batches = places.batches([0, 1], 2**15, None).stream().sized(1.0)  # so few bytes need only one task for each core
+    listed = engine.fold(batches, list_places, list.__add__, nbytes=2**24, what="filtering the rows")
+    by_path = collections.defaultdict(list)
+    for uri, positions in listed:
+        by_path[_path(uri)].append(positions)
+    return {path: np.sort(np.concatenate(pieces)) for path, pieces in by_path.items()}
 
 
 def _is_read_alike(stored: pa.DataType, in_spark: pa.DataType) -> bool:
@@ -60,6 +98,7 @@ class ScannedTable(Table):
     def __init__(self, frame: FrameTable, stored: ParquetTable, scan: Scan) -> None:
         vars(self).update({name: value for name, value in vars(frame).items() if not name.startswith("_")})
         self._frame, self._stored, self.length = frame, stored, stored.length
+        self.is_at_hand = stored.is_at_hand
         self.notes = ("read straight from its Parquet files",)
         self._places = {
             column: stored.names.index(name)

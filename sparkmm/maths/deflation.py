@@ -115,6 +115,10 @@ class Study:
         """A forecast of the total weight of the deflated terms."""
         return self.terms * float(self._weights[rank].mean()) * self._norm
 
+    def share_left(self, rank: int) -> float:
+        """Of the terms' weight, after deflation."""
+        return float(self._weights[rank].mean() / (self._weights[0].mean() or 1.0))
+
     def terms_among(self, draws: int, rank: int) -> float:
         """A forecast of the terms that a sample uses, if it adds exactly those that ``draws`` draws would repeat."""
         shares = self._weights[rank] / (self._weights[rank].mean() or 1.0)

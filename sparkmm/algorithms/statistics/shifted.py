@@ -27,6 +27,7 @@ from sparkmm.maths.blocks import Floats
 from sparkmm.maths.moments import Moments
 
 FEWEST_VALUES = 2**23  # for fewer, a pass of its own costs too little to be worth avoiding
+_SCALE_HEADROOM = 1.3  # the pilot's scales are a little off, and correcting them widens the bound by about this much
 _SAFE = 1e-100, 1e100
 
 
@@ -53,17 +54,23 @@ def by_pilot(kind: Kind, source: Source, quick: bool) -> Shifted | None:
     return remember(source.learnt.shifted, (kind.name, quick and pilots.can_glimpse(view, view)), compute)
 
 
+def for_sizing(kind: Kind, asked: Request) -> Request:
+    assert asked.rtol is not None
+    return asked if kind.name == "covariance" else dataclasses.replace(asked, rtol=asked.rtol / _SCALE_HEADROOM)
+
+
 def statistic(kind: Kind, source: Source, asked: Request) -> tuple[Outcome, Floats] | InFull | None:
     """The statistic and the columns' norms, or a verdict, or None if the scale of the values calls for two passes."""
     if (shifted := by_pilot(kind, source, quick=asked.method != "hybrid")) is None:
         return None
-    name, reason = planner.choose(View(shifted.rows), View(shifted.rows), asked)
+    aimed = for_sizing(kind, asked)
+    name, reason = planner.choose(View(shifted.rows), View(shifted.rows), aimed)
     if name in planner.IN_FULL:
         return InFull(reason, costs.in_full(View(source), View(source), asked)[0])
     if name == "dkm" or (shifted := by_pilot(kind, source, quick=name == "streamed")) is None:
         return None
     rows = View(shifted.rows)
-    method = _Corrected(product.METHODS[name](rows, rows, asked, reason), kind, shifted)
+    method = _Corrected(product.METHODS[name](rows, rows, aimed, reason), kind, shifted)
     try:
         found = product.at_least_cost(tolerance.run(method, asked.rtol), View(source), View(source), asked)
     except ProductOverflowError:  # the pilot missed some giant values

@@ -58,7 +58,7 @@ class Statistic:
             return planner.describe(View(source), View(source), asked)
         can_shift = source is not None and shifted.applies(source, asked)
         if source and can_shift and (found := shifted.by_pilot(self._kind, source, quick=asked.method != "hybrid")):
-            return planner.describe(View(found.rows), View(found.rows), asked)
+            return planner.describe(View(found.rows), View(found.rows), shifted.for_sizing(self._kind, asked))
         return self._two_passes.plan()
 
     def run(self) -> Multiplied:

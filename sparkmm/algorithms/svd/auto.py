@@ -65,7 +65,7 @@ def _iterating_seconds(tall: Tall, k: int, asked: RankRequest) -> float:
     sweep, count = costs.sweep(source, _vectors(source, k)).seconds, _pilot_size(source, k, asked)
     means = costs.sweep(source, 0).seconds if tall.is_centred and source.learnt.centring is None else 0.0
     if count:
-        return means + _fetching_seconds(source, count) + (1.5 if asked.tol is None else 2) * sweep
+        return means + _fetching_seconds(source, count) + (1.5 if asked.tol is None else 3.5) * sweep
     return means + (3 if asked.tol is None else 5) * sweep
 
 

@@ -62,7 +62,8 @@ def _decompose(tall: Tall, k: int, asked: RankRequest, reason: str, rounding_see
         total = float(np.trace(gram))
     if not 1e-280 < total < 1e300:
         return iterate(Sweeper(tall), k, asked, route)
-    squares, vectors = subspace.top_eigenvectors(gram / total, subspace.sizes(k)[0])
+    gram /= total
+    squares, vectors = subspace.top_eigenvectors(gram, subspace.sizes(k)[0])
     left = 1 - float(squares[:k].sum()) if k < width else 0.0
     blur, excess = _GRAM_ROUNDING, 0.0
     if error is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -99,8 +100,17 @@ class ClassicFrame:
             return plans.is_quick_to_reread(self._original)
 
     def scan(self) -> Scan | None:
+        from pyspark.errors import AnalysisException
+
         with jobs.asking("finding the DataFrame's files"):
-            return plans.scan_of(self._original)
+            found, is_filtered = plans.scan_of(self._original) or (None, False)
+            if found is None or not is_filtered:
+                return found
+            try:
+                places = self._original.select("_metadata.file_path", "_metadata.row_index")
+            except AnalysisException:  # a view hides them
+                return None
+            return dataclasses.replace(found, kept=ClassicFrame(places))
 
     def count(self) -> int:
         usage.record_trip()
@@ -108,10 +118,14 @@ class ClassicFrame:
             return self._original.count()
 
     def first_row(self, columns: Sequence[int]) -> pa.RecordBatch | None:
+        import pyarrow as pa
+
         usage.record_trip()
         with jobs.job("reading the first row"):
-            found = _batch_rdd(self._select(columns).limit(1), 1).collect()
-        return found[0] if found else None
+            chosen = self._select(columns)
+            rows = chosen.take(1)  # as Arrow batches, a limit would start every partition
+            schema = pa.schema(zip(chosen.columns, _arrow_types(chosen), strict=True))
+        return pa.RecordBatch.from_pylist([rows[0].asDict(recursive=True)], schema) if rows else None
 
     def batches(self, columns: Sequence[int], batch_rows: int, ids: int | None) -> Input:
         return batches_of(self._select(columns), batch_rows, ids, self._pin)

@@ -49,11 +49,15 @@ def is_quick_to_reread(frame: DataFrame) -> bool:
     return plan.deterministic() and all(step.nodeName() in ROW_BY_ROW or _is_files(step) for step in _steps(plan))
 
 
-def scan_of(frame: DataFrame) -> Scan | None:
-    """The optimised plan has no views or aliases, and shows a cached frame as such."""
+def scan_of(frame: DataFrame) -> tuple[Scan, bool] | None:
+    """The scan, and whether it is filtered. The optimised plan has no views, and shows a cached frame as such."""
     plan = frame._jdf.queryExecution().optimizedPlan()
     is_projection = plan.nodeName() == "Project"
-    leaf = plan.child() if is_projection else plan
+    below = plan.child() if is_projection else plan
+    is_filtered = below.nodeName() == "Filter"
+    leaf = below.child() if is_filtered else below
+    if not plan.deterministic():
+        return None
     if not _is_files(leaf) or any("parquet.field.id" in field.metadata for field in frame.schema):
         return None
     relation = leaf.relation()
@@ -66,8 +70,10 @@ def scan_of(frame: DataFrame) -> Scan | None:
             return None
         names = [column.name() for column in chosen]
     stored = set(relation.dataSchema().fieldNames()) - set(relation.partitionSchema().fieldNames())
+    if "_metadata" in {*stored, *frame.columns}:  # it would hide Spark's own column of that name
+        return None
     splits = _splits(frame._jdf.queryExecution().toRdd())
-    return Scan(splits, [name if name in stored else None for name in names]) if splits else None
+    return (Scan(splits, [name if name in stored else None for name in names]), is_filtered) if splits else None
 
 
 def _splits(rdd: Any) -> list[Split]:
