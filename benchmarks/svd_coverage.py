@@ -1,4 +1,4 @@
-"""A search for matrices on which an SVD misses its accuracy or its `excess_bound` more often than delta.
+"""A search for matrices on which an SVD misses its accuracy or its bounds more often than delta.
 
 It screens many awkward matrices with one seed for each delta, and then runs each route's worst one with many
 fresh seeds. It runs no Spark job.
@@ -27,7 +27,7 @@ from sparkmm.algorithms.svd import auto
 DELTAS = (0.1, 0.01, 0.001)
 LEVEL = 0.01  # the chance that the whole search accuses a sound method
 ITERATING = ("auto, iterating", "auto, piloted", "randomized")
-ROUTES = (*ITERATING, "exact", "linear", "constant")
+ROUTES = (*ITERATING, "exact", "rounded", "linear", "constant")
 CASES_PER_FAMILY = 12
 _DENSE_SHAPE = (3200, 100)  # the least that leaves room for a pilot
 
@@ -125,7 +125,7 @@ def _taking(route: str) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Trial:
-    """One run. Its true excess is given as a share of what was asked for, and of `excess_bound` squared."""
+    """One run. Its true error is given as a share of what was asked for, and of the bound that it comes nearest."""
 
     of_request: float
     of_bound: float
@@ -150,6 +150,7 @@ class Case:
         rows = x.toarray() if sparse.issparse(x) else x
         self._triangle = np.linalg.qr(rows - centred * rows.mean(axis=0), mode="r")
         squares = np.linalg.svd(self._triangle, compute_uv=False) ** 2
+        self._values = np.sqrt(squares[:k])
         self._total, self._best = float(squares.sum()), float(squares[k:].sum())
 
     def __str__(self) -> str:
@@ -170,19 +171,25 @@ class Case:
         squared_residual = float(np.sum((self._triangle - self._triangle @ axes.T @ axes) ** 2))
         rounding = 1e-14 * math.sqrt(self._total * self._best)
         excess = max(0.0, squared_residual - self._best - rounding)
+        truth = self._values[: len(found.s)]
+        errors = np.maximum(np.abs(found.s - truth) - 1e-13 * truth[0], 0)
+        of_bound = max(excess / (found.excess_bound**2 + rounding), float(np.max(errors / found.value_errors)))
+        if "tol" in asked:
+            return Trial(float(np.max(errors / truth)) / asked["tol"], of_bound, found.passes)
         allowed = asked["eps"] * self._total if "eps" in asked else self._best * ((1 + asked["rtol"]) ** 2 - 1)
-        return Trial(excess / allowed, excess / (found.excess_bound**2 + rounding), found.passes)
+        return Trial(excess / allowed, of_bound, found.passes)
 
     def trials(self, route: str, delta: float, seeds: Iterable[int]) -> list[Trial]:
         return [self.trial(route, delta, seed) for seed in seeds]
 
 
 def drawn_case(family: str, number: int) -> Case:
-    """The same case for the same arguments. Every third one is a PCA."""
+    """The same case for the same arguments. Every third one is a PCA, and every second one asks for a ``tol``."""
     random = np.random.default_rng([list(FAMILIES).index(family), number])
     k = int(random.choice([1, 2, 5, 10, 20]))
     accuracy = [{"rtol": 0.01}, {"rtol": 0.01}, {"rtol": 0.05}, {"rtol": 1e-3}, {"rtol": 1e-5}, {"eps": 2e-3}]
     x, asked = FAMILIES[family](random, k), accuracy[random.integers(len(accuracy))]
+    asked = {"tol": 0.01 if number % 4 == 3 else 1e-3} if number % 2 else asked
     return Case(f"{family} ({number})", x, k, number % 3 == 2, **asked)
 
 
@@ -216,10 +223,10 @@ def run(settings: Settings) -> str:
         both = stages[0] + stages[1]
         nearest = [f"{max(t.of_request for t in both):.2f}", f"{max(t.of_bound for t in both):.2f}"]
         lines.append([route, f"{delta:g}", counts[0], str(worst[route]), counts[1], *nearest])
-    header = ["route", "delta", "misses, all cases", "worst case", "its misses", "excess / allowed", "excess / bound"]
+    header = ["route", "delta", "misses, all cases", "worst case", "its misses", "error / allowed", "error / bound"]
     verdict = f"Too many misses: {'; '.join(failed)}." if failed else "No route misses too often."
     return (
         f"{len(FAMILIES) * CASES_PER_FAMILY} matrices. A run misses if it passes the accuracy asked for or "
-        "`excess_bound`. The last two columns are the most in any run.\n\n"
+        "one of its bounds. The last two columns are the most in any run.\n\n"
         f"{harness.table(header, lines)}\n\n{verdict} Each count has a binomial test, at {LEVEL:.0%} for all together."
     )

@@ -114,11 +114,11 @@ def early_work(asked: Request, columns: Columns = "nothing") -> first_read.Work 
     if asked.method in planner.ONE_PASS and columns == "nothing":
         return planner.ONE_PASS[asked.method].early_work(asked, engine.spark().resources().summary_bytes)
     if asked.method in planner.IN_FULL or (asked.method == "auto" and asked.samples is None):
-        return early_gram(asked.method, columns, asked.seed, rounded.may_meet(asked))
+        return early_gram(asked.method, columns, asked.seed, rounded.may_meet(asked), needs_ids=False)
     return None
 
 
-def early_gram(method: str, columns: Columns, seed: int, may_round: bool) -> first_read.Work:
+def early_gram(method: str, columns: Columns, seed: int, may_round: bool, needs_ids: bool) -> first_read.Work:
     """The rows' number is not known yet, so the choices rest on their width alone."""
     room = engine.spark().resources().summary_bytes
 
@@ -131,4 +131,4 @@ def early_gram(method: str, columns: Columns, seed: int, may_round: bool) -> fir
             return Recipe(columns, seed, exact_terms=_EXACT_FLOPS // width**2)
         return Recipe(columns)
 
-    return summed_gram.EarlyGram(recipe_for)
+    return summed_gram.EarlyGram(recipe_for, needs_ids)

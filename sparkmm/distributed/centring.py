@@ -91,15 +91,15 @@ def shifted(source: Source, shift: Floats, divisor: Floats) -> Shifted:
 
 
 def column_sums(rows: Source) -> Floats:
-    """For `shifted` rows, the sum of each column and of its squares. A pass that deflated them has left these."""
+    """The `moments.column_sums` of `shifted` rows. A pass that deflated them has left these."""
     width = rows.width
 
     def add_up(part: Iterator[Block]) -> Floats:
         with np.errstate(all="ignore"):
-            return sum((moments.column_sums(block.data) for block in part), np.zeros((2, width)))
+            return sum((moments.column_sums(block.data) for block in part), np.zeros((3, width)))
 
     if rows.learnt.column_sums is None:
-        found: Floats = passes.fold(rows, add_up, np.add, nbytes=16 * width, what="measuring columns")
+        found: Floats = passes.fold(rows, add_up, np.add, nbytes=24 * width, what="measuring columns")
         rows.learnt.column_sums = found
     if not np.isfinite(rows.learnt.column_sums).all():
         raise kernels.overflow()

@@ -24,7 +24,7 @@ TYPICAL_BYTES = 2**26  # of a partial result, which decides only how the tree of
 class Work(Protocol):
     @property
     def needs_ids(self) -> bool:
-        """Whether the result depends on the rows' ids."""
+        """Whether the result depends on the rows' ids, or will be put together with a later pass that does."""
 
     def of(self, part: Iterator[Block]) -> Any:
         """The result for some blocks, of which there is at least one. None gives the work up."""

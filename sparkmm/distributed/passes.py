@@ -81,9 +81,27 @@ def fold_in_any_order(
     source: Source, summarise: Callable[..., T], merge: Callable[[T, T], T], *, nbytes: float, what: str
 ) -> T:
     """As `fold`, for a summary that does not look at the rows' indices."""
+
+    def with_count(part: Iterator[Block]) -> tuple[T, int]:
+        count = 0
+
+        def counted() -> Iterator[Block]:
+            nonlocal count
+            for block in part:
+                count += len(block)
+                yield block
+
+        return summarise(counted()), count
+
+    def merge_both(these: tuple[T, int], those: tuple[T, int]) -> tuple[T, int]:
+        return merge(these[0], those[0]), these[1] + those[1]
+
+    # If something is wrong with the rows or their number, the pass over numbered rows says what.
     if (rows := source.in_any_order()) is not None:
-        with contextlib.suppress(DataError):  # only numbered rows can say which one is at fault
-            return engine.fold(rows, summarise, merge, nbytes=nbytes, what=what)
+        with contextlib.suppress(DataError):
+            found, count = engine.fold(rows, with_count, merge_both, nbytes=nbytes, what=what)
+            if count == source.count:
+                return found
     return fold(source, summarise, merge, nbytes=nbytes, what=what)
 
 

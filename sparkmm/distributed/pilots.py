@@ -15,6 +15,7 @@ from sparkmm.maths.blocks import Block, Data, Ints
 from sparkmm.maths.deflation import Study
 
 _FEWEST_GLIMPSED = 16
+_WIDEST_KEPT = 2**19  # past this, even the least pilot is larger than a pilot should be
 
 
 def _row_bytes(*views: View) -> float:
@@ -28,7 +29,8 @@ def _uniform_ids(a: View, b: View) -> Ints:
 def cache(source: Source) -> None:
     """Cache a source. The pass that does so also leaves the rows of its uniform pilot on the driver."""
     present, rows = source.present[0], gaps.observed(View(source))
-    ids = None if source.is_sparse else _uniform_ids(rows, rows)
+    is_useful = not source.is_sparse and source.width <= _WIDEST_KEPT
+    ids = _uniform_ids(rows, rows) if is_useful else None
     source.persist(ids if ids is None or present is None else present.coverage.ids_at(ids))
 
 
@@ -41,7 +43,7 @@ def can_glimpse(a: View, b: View) -> bool:
     """Whether a glimpse is possible, and quicker than the uniform pilot."""
     if not all(view.source.can_glimpse and view.source.holder.cache is None for view in (a, b)):
         return False
-    return a == b or len(_glimpsed(a, b)[0]) >= _FEWEST_GLIMPSED
+    return len(_glimpsed(a, b)[0]) >= _FEWEST_GLIMPSED
 
 
 def _glimpsed(a: View, b: View) -> tuple[Block, Block]:

@@ -171,7 +171,7 @@ class Source:
 
     def unpersist(self) -> None:
         with self.lock:
-            cache, self._cache = self._cache, None
+            cache, self._cache, self.learnt.kept_rows = self._cache, None, None
         if cache is not None:
             cache.held.release()
 
@@ -252,7 +252,7 @@ class Learnt:
     )
     kept_rows: tuple[Ints, Block] | None = None  # the ids of the uniform pilot, and the rows that have them
     glimpses: dict[int, Block] = field(default_factory=dict)  # by the number of rows that was asked for
-    column_sums: Floats | None = None  # for each column, the sum of its values and the sum of their squares
+    column_sums: Floats | None = None  # for each column, the sums of its values, of their squares, and of ones
     shifted: dict[tuple[str, bool], Shifted | None] = field(default_factory=dict)  # by statistic and kind of pilot
     transpose: Source | None = None
     closed: dict[Presence, Source] = field(default_factory=dict)

@@ -37,7 +37,7 @@ class EarlyGram:
     """The same sum, as `first_read.Work`. ``recipe_for`` is told the width, and may answer None to give the work up."""
 
     recipe_for: Callable[[int], Recipe | None]
-    needs_ids = False
+    needs_ids: bool
 
     def of(self, part: Iterator[Block]) -> GramTotal | None:
         first = next(part)

@@ -63,10 +63,10 @@ class Frame(Protocol):
         """Whether two readings of different columns might not agree on which values share a row."""
 
     def has_settled_rows(self) -> bool:
-        """Whether its plan gives the same rows each time, in some order, as long as its inputs stay the same."""
+        """Whether its plan has no step that picks rows by chance or by place. Python code in it may still do so."""
 
     def is_quick_to_reread(self) -> bool:
-        """Whether it has settled rows, and only filters and transforms those of some files, in the JVM."""
+        """Whether it surely gives the same rows each time, and only filters and transforms those of some files."""
 
     def count(self) -> int: ...
 

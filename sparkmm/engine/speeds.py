@@ -51,9 +51,16 @@ def _coarse(value: float) -> float:
     return 2 ** (round(2 * math.log2(value)) / 2)
 
 
+def _one_thread() -> contextlib.AbstractContextManager[object]:
+    try:
+        from threadpoolctl import threadpool_limits
+    except ImportError:  # an executor need not have it, and there Spark has limited the threads already
+        return contextlib.nullcontext()
+    return threadpool_limits(1, "blas")
+
+
 def measure() -> Speeds:
     """This takes about a tenth of a second. The kinds of work take turns, so that a disturbance meets them all."""
-    from threadpoolctl import threadpool_limits
 
     def multiplying(dtype: type[np.floating]) -> Callable[[], None]:
         rows, total = np.ones((_TERMS, _SIDE), dtype), np.zeros((_SIDE, _SIDE), dtype)
@@ -61,7 +68,7 @@ def measure() -> Speeds:
 
     values, sums = np.ones(2**19), np.empty(2**19)
     works = [multiplying(np.float64), multiplying(np.float32), lambda: np.cumsum(values, out=sums)]
-    with threadpool_limits(1, "blas"):
+    with _one_thread():
         double, single, scan = np.min([list(map(_seconds, works)) for _ in range(_TRIALS)], axis=0).tolist()
     gflops = _coarse(2e-9 * _TERMS * _SIDE**2 / double)
     gain = min(2.0, _coarse(double / single))  # a short trial can show more, which long products do not keep up

@@ -90,8 +90,8 @@ class Moments:
 
 
 def column_sums(rows: Floats) -> Floats:
-    """Two rows: the sum of each column, and the sum of its squares."""
-    return np.stack([np.ones(len(rows)) @ rows, np.einsum("ij,ij->j", rows, rows)])
+    """Three rows: the sum of each column, the sum of its squares, and the number of its values."""
+    return np.stack([np.ones(len(rows)) @ rows, np.einsum("ij,ij->j", rows, rows), np.full(rows.shape[1], len(rows))])
 
 
 def _column_norms(data: Data) -> Floats:

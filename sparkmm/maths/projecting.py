@@ -30,7 +30,7 @@ class Projecting:
         if right is not None:
             self._shapes["right image"] = len(left), right.shape[1]
         if sums_columns:
-            self._shapes["column sums"] = 2, len(left)
+            self._shapes["column sums"] = 3, len(left)
         self._probes: Floats | None = None
         if rounding_seed is not None:
             random = streams.stream(rounding_seed, streams.Stage.ROUNDING, 1)

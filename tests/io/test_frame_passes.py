@@ -119,7 +119,7 @@ def test_a_call_that_needs_no_order_reads_the_rows_once_and_pins_nothing(spark, 
     for call, truth in [
         (lambda: sparkmm.gram(frame), x.T @ x),
         (lambda: sparkmm.correlation(frame), np.corrcoef(x, rowvar=False)),
-        (lambda: sparkmm.pca(frame, 2).explained_variance, np.linalg.eigvalsh(covariance)[::-1][:2]),
+        (lambda: sparkmm.covariance(frame), covariance),
     ]:
         assert_close(call(), truth)
         assert len(x) <= taken() <= len(x) * 4 / 3  # its width is that of its first row, which starts one partition
@@ -163,3 +163,22 @@ def test_a_bad_value_is_named_by_its_row_although_the_rows_were_not_numbered(spa
     ):
         with pytest.raises(sparkmm.DataError, match="NaN in row 700, column 3"):
             sparkmm.covariance(frame)
+
+
+def test_the_factors_of_an_svd_come_from_one_reading_of_rows_that_change(spark):
+    rows = spark.sparkContext.parallelize(range(60), 2).map(lambda _: (np.random.default_rng().random(4).tolist(),))
+    U = sparkmm.svd(spark.createDataFrame(rows, "v array<double>"), 3).U.to_numpy()
+    assert_close(U.T @ U, np.eye(3))
+
+
+def test_lines_that_spark_drops_as_malformed_are_no_observations(spark, tmp_path):
+    (tmp_path / "x.csv").write_text("1,2\n2,5\nbad,line\n6,1\n")
+    frame = spark.read.schema("a double, b double").csv(str(tmp_path / "x.csv"), mode="DROPMALFORMED")
+    assert_close(sparkmm.covariance(sparkmm.matrix(frame)), np.cov([[1, 2, 6], [2, 5, 1]]))
+
+
+def test_a_count_that_the_rows_do_not_bear_out_is_refused(monkeypatch, spark, folder):
+    monkeypatch.setattr(frames.ClassicFrame, "count", lambda frame: 905)
+    X = sparkmm.matrix(spark.read.parquet(str(folder)).selectExpr("reverse(v)"))
+    with pytest.raises(sparkmm.DataError, match="had 905 rows when the matrix was made, and now has 900"):
+        sparkmm.covariance(X)

@@ -1,16 +1,20 @@
 """Covariance, correlation and cosines whose means and norms come from the product's own pass."""
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import sparkmm
 from benchmarks.accuracy import on_driver
+from benchmarks.workloads import as_lists
 from sparkmm.algorithms.statistics import shifted
+from sparkmm.distributed.memory import MemorySource
 from sparkmm.maths.blocks import whole
 from sparkmm.maths.gram_totals import GramTotal, Recipe
-from tests.support import assert_close, distance, most_misses, skewed
+from tests.support import assert_close, distance, matrix_of, most_misses, skewed
 
 
 def cosines(x):
@@ -105,3 +109,21 @@ def test_the_bound_holds_where_the_pilot_is_wrong_about_means_and_scales(monkeyp
     assert all(0 < P.relative_error_bound <= 0.03 for P in found)
     assert np.sum(errors > [P.error_bound for P in found]) <= most_misses(runs, delta)
     assert np.sum(errors > [P.error_bound / 30 for P in found]) > most_misses(runs, delta)  # the control
+
+
+@pytest.mark.parametrize("method", ["hybrid", "streamed"])
+def test_rows_that_turn_out_to_be_absent_count_as_zeros(rng, method):
+    x = skewed(rng, 8000, 8) + 3
+    x[rng.random(8000) < 0.6] = 0
+    source = MemorySource(whole(x).take(np.flatnonzero(x.any(axis=1))), len(x))
+    source.stored = len(x)  # which is only an upper bound
+    P = sparkmm.covariance(matrix_of(source), method=method, rng=0)
+    assert distance(P, np.cov(x, rowvar=False)) <= P.error_bound + 1e-10
+
+
+def test_a_file_that_starts_with_rows_of_zeros(tmp_path, rng):
+    x = skewed(rng, 8000, 8)
+    x[:1500] = 0
+    pq.write_table(pa.table({"values": as_lists(x)}), tmp_path / "x.parquet")
+    P = sparkmm.covariance(sparkmm.read(tmp_path / "x.parquet"), method="streamed", rng=0)
+    assert distance(P, np.cov(x, rowvar=False)) <= P.error_bound + 1e-10

@@ -60,7 +60,7 @@ def for_sizing(kind: Kind, asked: Request) -> Request:
 
 
 def statistic(kind: Kind, source: Source, asked: Request) -> tuple[Outcome, Floats] | InFull | None:
-    """The statistic and the columns' norms, or a verdict, or None if the scale of the values calls for two passes."""
+    """The statistic and the columns' norms, or a verdict, or None if the rows call for two passes."""
     if (shifted := by_pilot(kind, source, quick=asked.method != "hybrid")) is None:
         return None
     aimed = for_sizing(kind, asked)
@@ -75,7 +75,10 @@ def statistic(kind: Kind, source: Source, asked: Request) -> tuple[Outcome, Floa
         found = product.at_least_cost(tolerance.run(method, asked.rtol), View(source), View(source), asked)
     except ProductOverflowError:  # the pilot missed some giant values
         return None
-    return found if isinstance(found, InFull) else (found, method.lengths)
+    if isinstance(found, InFull):
+        return found
+    # A source may know only that it has at most so many rows.
+    return (found, method.lengths) if centring.column_sums(shifted.rows)[2, 0] == source.count else None
 
 
 class _Corrected:

@@ -71,7 +71,8 @@ def early_work(asked: RankRequest, columns: Columns) -> first_read.Work | None:
     """What can be done during the read that finds the shape of an RDD or a DataFrame."""
     if asked.method not in ("auto", "exact", "rounded") or asked.samples is not None:
         return None
-    return product.early_gram(asked.method, columns, asked.seed, gram.may_round(asked))
+    # The long factor is computed later, and must come from the same rows.
+    return product.early_gram(asked.method, columns, asked.seed, gram.may_round(asked), needs_ids=True)
 
 
 def _require_rank(shape: tuple[int, int], k: int) -> None:

@@ -74,7 +74,7 @@ def _decompose(tall: Tall, k: int, asked: RankRequest, reason: str, rounding_see
     errors = subspace.value_errors(values, blur, blur)
     is_accurate = squares[k - 1] >= 1e-5 and (k == width or left >= max(1e-9, 1e3 * excess))
     if asked.tol is not None:
-        is_accurate = is_accurate and (error is None or bool(np.all(errors <= asked.tol * (values - errors))))
+        is_accurate = is_accurate and bool(np.all(errors <= asked.tol * (values - errors)))
     elif error is not None:
         is_accurate = is_accurate and excess <= allowed_excess(max(left - excess, 0.0), asked)
     if not is_accurate:

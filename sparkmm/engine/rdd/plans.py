@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,10 @@ if TYPE_CHECKING:
 
 ROW_BY_ROW = frozenset("Project Filter SubqueryAlias View Generate ResolvedHint".split())
 _PICKS_BY_PLACE = frozenset("Sample GlobalLimit LocalLimit Offset Tail Deduplicate".split())
-_PLAIN_PARQUET = "org.apache.spark.sql.execution.datasources.parquet.ParquetFileFormat"  # Delta's is a subclass
+# Delta's format is a subclass of the first, and its files change from one reading to the next.
+_PARQUET = "org.apache.spark.sql.execution.datasources.parquet.ParquetFileFormat"
+_ORC = "org.apache.spark.sql.execution.datasources.orc.OrcFileFormat"
+_READS_THE_CLOCK = re.compile(r"\b(current_(date|time|timestamp)|curdate|now|localtimestamp)\(")
 _MOST_SPLITS = 2048  # each takes a few calls to the JVM
 
 
@@ -40,13 +44,18 @@ def has_settled_rows(frame: DataFrame) -> bool:
     return plan.deterministic() and not any(step.nodeName() in _PICKS_BY_PLACE for step in _steps(plan))
 
 
-def _is_files(node: Any) -> bool:
-    return node.nodeName() == "LogicalRelation" and class_name(node.relation()) == "HadoopFsRelation"
+def _file_format(node: Any) -> str | None:
+    """The class that reads the files, if the step is a scan of files."""
+    if node.nodeName() != "LogicalRelation" or class_name(node.relation()) != "HadoopFsRelation":
+        return None
+    return node.relation().fileFormat().getClass().getName()
 
 
 def is_quick_to_reread(frame: DataFrame) -> bool:
+    """Text does not qualify, as which of its lines count as malformed depends on the columns that are asked for."""
     plan = frame._jdf.queryExecution().optimizedPlan()  # in which a Python function is a step of its own
-    return plan.deterministic() and all(step.nodeName() in ROW_BY_ROW or _is_files(step) for step in _steps(plan))
+    is_plain = all(step.nodeName() in ROW_BY_ROW or _file_format(step) in (_PARQUET, _ORC) for step in _steps(plan))
+    return is_plain and plan.deterministic() and not _READS_THE_CLOCK.search(analyzed(frame).toString())
 
 
 def scan_of(frame: DataFrame) -> tuple[Scan, bool] | None:
@@ -58,10 +67,10 @@ def scan_of(frame: DataFrame) -> tuple[Scan, bool] | None:
     leaf = below.child() if is_filtered else below
     if not plan.deterministic():
         return None
-    if not _is_files(leaf) or any("parquet.field.id" in field.metadata for field in frame.schema):
+    if _file_format(leaf) != _PARQUET or any("parquet.field.id" in field.metadata for field in frame.schema):
         return None
     relation = leaf.relation()
-    if relation.fileFormat().getClass().getName() != _PLAIN_PARQUET or relation.bucketSpec().isDefined():
+    if relation.bucketSpec().isDefined():
         return None
     names = list(frame.columns)
     if is_projection:
