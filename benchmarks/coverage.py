@@ -178,8 +178,19 @@ def _tolerances() -> Iterator[Case]:
         yield Case("rtol", of(awkward.spike, 0.3, rows=32), method=method, rtol=0.5)
 
 
+def _in_one_pass() -> Iterator[Case]:
+    """The pilot of "streamed" sees only 512 rows, so these have rare groups that it misses."""
+    of, rows = functools.partial, 8192
+    for share, rtol in itertools.product((0.0005, 0.002, 0.01), (0.003, 0.03)):
+        yield Case("streamed", of(awkward.rare, share, noise=0.05, rows=rows), method="streamed", rtol=rtol)
+    for build in (of(awkward.spike, 0.3, rows=rows), of(awkward.turning, 30, rows=rows)):
+        yield Case("streamed", build, method="streamed", rtol=0.1)
+    for pair in (False, True):
+        yield Case("streamed", of(awkward.heavy_tails, 3, pair=pair, rows=rows), method="streamed", rtol=0.1)
+
+
 def cases() -> list[Case]:
-    return [*_sweeps(), *_methods(), *_tolerances()]
+    return [*_sweeps(), *_methods(), *_tolerances(), *_in_one_pass()]
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,7 +20,7 @@ def timed(label: str, X: sparkmm.Matrix, truth: Any = None, **options: Any) -> A
     values = G.to_numpy()
     seconds = time.perf_counter() - started
     error = 0.0 if truth is None else np.linalg.norm(values - truth) / np.linalg.norm(truth)
-    print(f"{label:<24}{G.method:<8}{G.samples:>9,}{seconds:>9.2f}{error:>12.2%}{G.relative_error_bound:>13.2%}")
+    print(f"{label:<24}{G.method:<9}{G.samples:>9,}{seconds:>9.2f}{error:>12.2%}{G.relative_error_bound:>13.2%}")
     return values
 
 
@@ -36,7 +36,7 @@ def main(rows: int = 65_536, shared: str | None = None) -> None:
         sparkmm.session()
         sparkmm.gram(sparkmm.matrix(np.eye(8), partitions=8), method="exact")
         print(f"X is {X.shape[0]:,} x {X.shape[1]:,} ({path.stat().st_size / 1e9:.2g} GB). Computing X'X:\n")
-        print(f"{'':<24}{'method':<8}{'terms':>9}{'seconds':>9}{'true error':>12}{'error bound':>13}")
+        print(f"{'':<24}{'method':<9}{'terms':>9}{'seconds':>9}{'true error':>12}{'error bound':>13}")
         truth = timed("exact", X, method="exact")
         timed("within 1%", X, truth, rng=1)
         timed("again, with norms kept", X, truth, rng=2)

@@ -1,4 +1,4 @@
-"""An iteration that starts from evenly drawn rows, and may then need only one or two passes."""
+"""An iteration that starts from evenly drawn rows, and may then need only one pass, or a few."""
 
 from __future__ import annotations
 
