@@ -211,7 +211,7 @@ class Jobs:
 
 def run(settings: Settings) -> str:
     jobs = Jobs(settings)
-    sparkmm.gram(sparkmm.read(jobs.folder / "part-0.parquet"))  # Spark's Python workers start with the first job
+    sparkmm.gram(sparkmm.read(jobs.folder))  # each of Spark's Python workers starts with its first task
     return (
         f"{text.shape(jobs.x.shape)}, float32, in {FILES} files.\n\nGram matrix:\n\n{jobs.gram()}\n\n"
         f"Covariance of the DataFrame where {FILTER}:\n\n{jobs.covariance()}\n\nPCA, k = {RANK}:\n\n{jobs.pca()}"

@@ -52,7 +52,7 @@ def _contest(name: str, x: Any, settings: Settings) -> str:
     table = contest.run(entrants, error_of, settings)
     rough = error_of(randomized_svd(x, RANK, random_state=0)[1])
     return (
-        f"{name}, {text.shape(x.shape)} with {x.nnz:,} entries:\n\n{table}\n\nIn every run at least {min(right)} of "
+        f"{name}, {text.shape(x.shape)} with {x.nnz:,} entries:\n\n{table}\n\nIn its worst run, {min(right)} of "
         f"sparkmm's {RANK} vectors were right. scikit-learn's randomized_svd has a value that is {rough:.1%} off."
     )
 
