@@ -19,6 +19,7 @@ Data: TypeAlias = Any  # a 2-D ndarray or a csr_array
 # Just under 4 MiB. The JVM rounds a large array up to whole heap regions, a power of two in size,
 # so a block a little over would waste up to half of the memory that caches it.
 BLOCK_BYTES = 2**22 - 2**12
+_SINGLE_THREADED = 2**13
 
 
 @dataclass(frozen=True, eq=False)
@@ -272,12 +273,22 @@ def in_step(left: Iterable[Block], right: Iterable[Block]) -> Iterator[tuple[Blo
         pass
 
 
+def sum_of_squares(flat: Any) -> float:
+    """In stretches so short that BLAS keeps each on one thread.
+
+    NumPy and SciPy each bring a BLAS with its own threads, which spin for a while after a call. Waking NumPy's for
+    this would take the cores from SciPy's, which does the products.
+    """
+    whole = len(flat) - len(flat) % _SINGLE_THREADED
+    stretches, rest = flat[:whole].reshape(-1, 1, _SINGLE_THREADED), flat[whole:]
+    return float((stretches @ stretches.swapaxes(1, 2)).sum() + rest @ rest)
+
+
 def first_non_finite(data: Data) -> tuple[int, int, float] | None:
     """The position and value of the first NaN or infinity, if there is one."""
     values = data.data if sparse.issparse(data) else data
-    flat = values.ravel(order="K")
     with np.errstate(all="ignore"):
-        if np.isfinite(flat @ flat):  # one quick BLAS call clears nearly every block
+        if np.isfinite(sum_of_squares(values.ravel(order="K"))):  # this quickly clears nearly every block
             return None
     bad = np.argwhere(~np.isfinite(values))
     if not len(bad):

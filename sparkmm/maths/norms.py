@@ -30,9 +30,10 @@ def _row_squares(data: Data) -> Floats:
     if sparse.issparse(data):
         rows = np.repeat(np.arange(data.shape[0]), np.diff(data.indptr))
         return np.bincount(rows, data.data**2, data.shape[0]).astype(np.float64, copy=False)
-    if (
-        data.shape[1] >= 128 and data.strides[1] == data.itemsize
-    ):  # a batch of BLAS dot products, which beats einsum on long rows
+    if len(data) == 1:
+        return np.array([blocks.sum_of_squares(data[0])])
+    # A batch of BLAS dot products beats einsum on long rows.
+    if data.shape[1] >= 128 and data.strides[1] == data.itemsize:
         return (data[:, None, :] @ data[:, :, None])[:, 0, 0]
     return np.einsum("ij,ij->i", data, data)
 
