@@ -23,7 +23,7 @@ _RESIDENT_SECONDS = 0.1  # to go through a gigabyte that is in memory already
 _ROUNDING_SECONDS = 2e-9  # of a core, to round one value and to multiply it by the probes
 _WEIGHING_SECONDS = 1e-9  # of a core, for what a norm pass does with one value besides projecting it
 _STUDY_SECONDS = 0.05
-_TYPICAL_RANK = 32
+_HOPEFUL_RANK = 8  # of deflation, before a pilot has shown it
 # Rounding is chosen only if it saves this share of the exact product's time, and this many seconds.
 _WORTH_ROUNDING = 0.1, 0.05
 
@@ -249,7 +249,7 @@ def before_drawing(a: View, b: View, hybrid: bool) -> Cost:
         return Cost()
     if not (hybrid and norm_pass.can_deflate(a, b)):
         return Cost() if norm_pass.has_norms(a) and norm_pass.has_norms(b) else _pass(a, b)
-    rank = next((study.usual_rank for study in known.studies.values()), _TYPICAL_RANK)
+    rank = next((study.usual_rank for study in known.studies.values()), _HOPEFUL_RANK)
     return pilot(a, b, quick=False) + _pass(a, b) + _projecting(a, b, rank)
 
 
