@@ -52,16 +52,18 @@ class Cores:
     rates: Rates
 
     @staticmethod
-    def at(placement: engine.Placement) -> Cores:
-        return Cores(engine.resources(placement).cores, engine.engine_for(placement).rates())
+    def at(placement: engine.Placement, may_run_a_job: bool) -> Cores:
+        return Cores(engine.resources(placement).cores, engine.engine_for(placement).rates(may_run_a_job))
 
     @staticmethod
     def reading(*views: View) -> Cores:
-        return Cores.at(max(view.source.placement for view in views))
+        # A query on a store may need no executor at all, and must not wait for one just to be planned.
+        needs_a_pass = not all(view.source.random_access and norm_pass.has_norms(view) for view in views)
+        return Cores.at(max(view.source.placement for view in views), may_run_a_job=needs_a_pass)
 
     @staticmethod
     def of_driver() -> Cores:
-        return Cores.at(engine.Placement.RESIDENT)
+        return Cores.at(engine.Placement.RESIDENT, may_run_a_job=False)
 
     def blas(self, flops: float) -> float:
         return flops * 1e-9 / self.rates.speeds.gflops / self.count

@@ -97,8 +97,8 @@ class Engine(Protocol):
     def resources(self) -> Resources:
         """Asking starts nothing where the answer is simply this machine."""
 
-    def rates(self) -> Rates:
-        """On a cluster, the first call runs a short job."""
+    def rates(self, may_run_a_job: bool) -> Rates:
+        """On a cluster, it takes a short job to measure an executor. Without one, the driver stands in for it."""
 
     def job(self, what: str) -> AbstractContextManager[Any]:
         """The scope of some work, described by ``what``. It can be interrupted, and its failure is a plain error."""

@@ -114,7 +114,7 @@ class LocalEngine:
             return Resources(machine.cores(), True, room, room // 4, room // 4)
         return Resources(machine.cores(), True, room, *limits.streamed_summary_bytes(room))
 
-    def rates(self) -> Rates:
+    def rates(self, may_run_a_job: bool) -> Rates:
         job_seconds = 0.005 if self._streaming else 0.0
         return Rates(speeds.of_this_machine(), job_seconds, cache_pace=0.1, shuffle_pace=2.0, collect_pace=0.3)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -36,8 +37,10 @@ def fixed_signs(vectors: Floats) -> Floats:
 
 def top_eigenvectors(symmetric: Floats, k: int) -> tuple[Floats, Floats]:
     size = len(symmetric)
-    values, vectors = linalg.eigh(symmetric, subset_by_index=[size - min(k, size), size - 1], check_finite=False)
-    if len(values) < min(k, size):  # LAPACK's search by index can come back short among equal eigenvalues
+    values = vectors = np.zeros(0)
+    with contextlib.suppress(np.linalg.LinAlgError):
+        values, vectors = linalg.eigh(symmetric, subset_by_index=[size - min(k, size), size - 1], check_finite=False)
+    if len(values) < min(k, size):  # LAPACK's search by index can fail, or come back short, among equal eigenvalues
         values, vectors = np.linalg.eigh(symmetric)
     return np.maximum(values[::-1][:k], 0), vectors[:, ::-1][:, :k]
 

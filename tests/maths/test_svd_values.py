@@ -11,7 +11,7 @@ from benchmarks import workloads
 from benchmarks.accuracy import on_driver
 from sparkmm.algorithms.request import SVD_METHODS
 from sparkmm.algorithms.svd import auto
-from sparkmm.maths import lanczos, probes
+from sparkmm.maths import lanczos, probes, subspace
 from tests.support import assert_close, dense, most_misses, scattered, skewed
 
 
@@ -156,3 +156,12 @@ def test_the_vectors_of_a_real_graph_are_right(shared):
     found = sparkmm.svd(x, 50, rng=0)
     assert_values(found, values)
     assert np.abs(np.sum(found.Vt.to_numpy() * vectors, axis=1)).min() > 0.99
+
+
+def test_a_failure_of_lapacks_search_by_index_is_survived(monkeypatch, rng):
+    def fail(*_, **__):
+        raise np.linalg.LinAlgError("Internal Error.")
+
+    monkeypatch.setattr(subspace.linalg, "eigh", fail)
+    x = skewed(rng, 100, 30)
+    assert_values(sparkmm.svd(x, 3, method="exact"), true_values(x, 3))

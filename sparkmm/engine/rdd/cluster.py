@@ -62,5 +62,6 @@ def _speeds() -> speeds.Speeds:
     return _executor_speeds[session.context()]
 
 
-def rates() -> Rates:
-    return Rates(_speeds(), job_seconds=0.15, cache_pace=0.65, shuffle_pace=5.0, collect_pace=6.0)
+def rates(may_run_a_job: bool) -> Rates:
+    found = _speeds() if may_run_a_job else speeds.of_this_machine()
+    return Rates(found, job_seconds=0.15, cache_pace=0.65, shuffle_pace=5.0, collect_pace=6.0)

@@ -68,8 +68,8 @@ class RddEngine:
     def resources(self) -> Resources:
         return cluster.resources()
 
-    def rates(self) -> Rates:
-        return cluster.rates()
+    def rates(self, may_run_a_job: bool) -> Rates:
+        return cluster.rates(may_run_a_job)
 
     def job(self, what: str) -> AbstractContextManager[Any]:
         return jobs.job(what)
