@@ -29,12 +29,11 @@ class Recipe:
 
 @dataclass(frozen=True, eq=False)
 class Summed:
-    """``lengths`` and ``centring`` are always computed in float64."""
+    """``lengths`` are always computed in float64."""
 
     gram: Floats
     error: Measured | None  # None if nothing was rounded
     lengths: Floats | None  # the norm of each column, after any centring
-    centring: Centring | None
 
 
 class GramTotal:
@@ -98,4 +97,4 @@ class GramTotal:
         if isinstance(self._sum, RoundedSum) and self._sum.is_rounded:
             error = self._sum.error(gram)
         lengths = centring.spread if centring else self._norms if self.recipe.columns == "norms" else None
-        return Summed(gram, error, lengths, centring)
+        return Summed(gram, error, lengths)

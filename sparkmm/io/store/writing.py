@@ -186,8 +186,7 @@ def _write_generation(
     if old is None or known is None:
         view = View(source)
         directions = pilots.usual_directions(view, view)
-        basis = None if directions is None else directions[0]
-        basis = np.zeros((0, 0)) if basis is None else basis
+        basis = np.zeros((0, 0)) if directions is None or directions[0] is None else directions[0]
         total = _Written([], np.zeros(basis.shape), Census())
     else:
         basis, total = known.basis, _Written(old.chunks, known.image, Census(squares=old.squares))
