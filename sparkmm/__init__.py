@@ -6,6 +6,8 @@ The names in ``__all__`` are the public interface. The submodules, but for `plot
 from sparkmm import old_pickles, plots
 from sparkmm.api.inputs import matrix, prepare, read
 from sparkmm.api.matrices import Matrix
+from sparkmm.api.nearest import nearest
+from sparkmm.api.nearest_result import Neighbours
 from sparkmm.api.plans import Plan
 from sparkmm.api.product_result import Check, Product
 from sparkmm.api.products import gram, multiply, plan
@@ -26,6 +28,7 @@ __all__ = [
     "Check",
     "DataError",
     "Matrix",
+    "Neighbours",
     "Plan",
     "Product",
     "Sample",
@@ -41,6 +44,7 @@ __all__ = [
     "gram",
     "matrix",
     "multiply",
+    "nearest",
     "norm",
     "pca",
     "plan",

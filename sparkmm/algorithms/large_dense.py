@@ -12,8 +12,7 @@ import numpy as np
 
 from sparkmm import engine, limits
 from sparkmm.distributed import passes
-from sparkmm.distributed.memory import MemorySource
-from sparkmm.distributed.ranged import Ranged
+from sparkmm.distributed.ranged import Ranged, tasks_can_read
 from sparkmm.distributed.source import Source, View, resources_for
 from sparkmm.engine import MemoryReader, Reader
 from sparkmm.maths import kernels, panels
@@ -24,12 +23,6 @@ from sparkmm.maths.panels import Rounded
 SHORTEST_SIDE = 256  # with less, reading the right operand once for each panel would cost as much as the arithmetic
 _PANEL_BYTES = 2**27
 _ENOUGH_ROWS = 1024  # for a right operand that is in memory
-
-
-def _tasks_can_read(source: Source) -> bool:
-    if isinstance(source, MemorySource):
-        return resources_for(source).is_one_machine
-    return isinstance(source.holder, Ranged) and source.reader is not None
 
 
 def _fits_a_task(source: Source) -> bool:
@@ -44,12 +37,12 @@ def panel_rows(a: View, b: View) -> int:
 def suits(a: View, b: View) -> bool:
     if a.source.is_sparse or b.source.is_sparse or min(*a.shape, *b.shape, panel_rows(a, b)) < SHORTEST_SIDE:
         return False
-    return _fits_a_task(b.source) or _tasks_can_read(b.source)
+    return _fits_a_task(b.source) or tasks_can_read(b.source)
 
 
 def _reader(source: Source) -> Reader:
     """Rows that would have to be decoded for each panel are broadcast instead, if they fit."""
-    if _tasks_can_read(source) and (source.random_access or not _fits_a_task(source)):
+    if tasks_can_read(source) and (source.random_access or not _fits_a_task(source)):
         assert source.reader is not None
         source.note_read()
         return source.reader

@@ -42,9 +42,13 @@ def grid(rows: Sequence[object], columns: Sequence[object], cells: Iterable[Iter
     return _table(lines)
 
 
+def short(label: object) -> str:
+    name = str(label)
+    return name if len(name) <= _LABEL else name[: _LABEL - 1] + "…"
+
+
 def names(labels: Any, count: int, most: int) -> list[str]:
-    found = [str(i if labels is None else labels[i]) for i in range(min(count, most))]
-    return [name if len(name) <= _LABEL else name[: _LABEL - 1] + "…" for name in found] + ["…"] * (count > most)
+    return [short(i if labels is None else labels[i]) for i in range(min(count, most))] + ["…"] * (count > most)
 
 
 def corner(A: Labelled) -> str:

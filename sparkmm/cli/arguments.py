@@ -10,6 +10,7 @@ import sparkmm
 from sparkmm import engine
 from sparkmm.algorithms import request
 from sparkmm.maths import sampling, sketches
+from sparkmm.maths.nearest.metrics import METRICS
 
 
 def _shape(value: str) -> tuple[int, int]:
@@ -32,6 +33,12 @@ def _samples(value: str) -> int | tuple[int, int]:
     if found is None:
         raise argparse.ArgumentTypeError(f"{value!r} is not a number, or a pair such as 2000,500")
     return int(found[1]) if found[2] is None else (int(found[1]), int(found[2]))
+
+
+def _count_or_all(value: str) -> int | None:
+    if value != "all" and not re.fullmatch(r"-?\d+", value):
+        raise argparse.ArgumentTypeError(f"{value!r} is not a whole number, or all")
+    return None if value == "all" else int(value)
 
 
 def _order(value: str) -> int | str:
@@ -112,6 +119,18 @@ def _add_product(command: argparse.ArgumentParser) -> None:
     group.add_argument("--dry-run", action="store_true", help="say what would run and why, and stop")
 
 
+def _add_nearest(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--transpose", action="store_true", help="compare columns, and not rows")
+    about = "how many for each row, or all that pass the threshold (default: 10)"
+    command.add_argument("-k", type=_count_or_all, default=10, metavar="K", help=about)
+    command.add_argument("--threshold", type=float, metavar="T", help="the least value, or the greatest distance")
+    command.add_argument("--metric", choices=list(METRICS), default="cosine", help="default: cosine")
+    group = command.add_argument_group("accuracy")
+    group.add_argument("--recall", type=float, default=1.0, metavar="R", help="share of the true pairs (default: 1)")
+    group.add_argument("--delta", type=float, default=0.01, metavar="D", help="chance of missing (default: 0.01)")
+    _add_result(command, "where: .parquet, .csv, .tsv, .npz or .mtx")
+
+
 def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
         prog="sparkmm", description="Multiply and decompose large matrices, on Spark or on this machine."
@@ -119,10 +138,11 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"sparkmm {sparkmm.__version__}")
     subcommands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def add(name: str, about: str, two: bool = False) -> argparse.ArgumentParser:
+    def add(name: str, about: str, two: bool = False, second: dict[str, Any] | None = None) -> argparse.ArgumentParser:
         command = subcommands.add_parser(name, help=about, description=about, allow_abbrev=False)
-        for operand in "AB" if two else "A":
-            command.add_argument(operand, help="a file, folder, glob or store")
+        command.add_argument("A", help="a file, folder, glob or store")
+        if two:
+            command.add_argument("B", **second or {"help": "a file, folder, glob or store"})
         command.add_argument("--json", action="store_true", help="report as JSON")
         command.add_argument("--master", metavar="URL", help="run on Spark, with this master")
         command.add_argument(
@@ -143,6 +163,8 @@ def parser() -> argparse.ArgumentParser:
     _add_product(command)
     _add_product(add("correlation", "the correlation of A's columns"))
     _add_product(add("cosine", "the cosine similarity of A's columns"))
+    optional = {"nargs": "?", "help": "the rows to look among (default: A's other rows)"}
+    _add_nearest(add("nearest", "for each row of A, the nearest rows of B or of A", two=True, second=optional))
     _add_decomposition(add("svd", "the largest singular values of A, and their vectors"))
     _add_decomposition(add("pca", "the principal components of A's rows"))
     command = add("norm", "the Frobenius or spectral norm of A")

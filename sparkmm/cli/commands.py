@@ -1,4 +1,4 @@
-"""Run a command. Those that give a product are in `products`."""
+"""Run a command. Those that give a product are in `products`, and `nearest` has a file of its own."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import sparkmm
 from sparkmm import engine, text
 from sparkmm.algorithms import request
 from sparkmm.api.sketch import Sketch
-from sparkmm.cli import operands, products
+from sparkmm.cli import nearest, operands, products
 from sparkmm.cli.report import Report
 from sparkmm.distributed import gaps, passes, skew
 from sparkmm.errors import DataError, UsageError
@@ -128,6 +128,7 @@ _COMMANDS: dict[str, Callable[[Namespace, Report], None]] = {
     "covariance": products.statistic,
     "correlation": products.statistic,
     "cosine": products.statistic,
+    "nearest": nearest.run,
     "svd": _decompose,
     "pca": _decompose,
     "norm": _norm,

@@ -13,6 +13,7 @@ import numpy as np
 from sparkmm import text
 from sparkmm.algorithms.request import ASKED_FOR
 from sparkmm.api.matrices import Matrix, MatrixLike
+from sparkmm.api.nearest_result import Neighbours
 from sparkmm.api.product_result import Check, Product
 from sparkmm.api.select import Sample
 from sparkmm.api.svd_result import PCA, SVD
@@ -146,6 +147,23 @@ class Report:
             line = f"{found.residual:.6g}, which is {text.percent(found.relative_residual)} of the matrix"
             self.say("residual", line, **_of(found, ("residual", "relative_residual")))
         self.say("bound", found._verdict())
+
+    def neighbours(self, found: Neighbours) -> None:
+        asked, seed = found._found.asked, "" if found.method == "exact" else f", seed {found.seed}"
+        facts = {"k": asked.k, "threshold": asked.threshold, "metric": asked.metric.name, "pairs": len(found)}
+        self.say("sought", found._about(), **facts)
+        line = f"{found.method}: {text.count(len(found), 'pair')}{seed}"
+        self.say("method", line, **_of(found, ("shape", "method", "reason", "seed", "delta")))
+        if found.reason != ASKED_FOR:
+            self.say("because", found.reason)
+        self.say("recall", found._verdict(), recall=found.recall)
+
+    def first_neighbours(self, found: Neighbours) -> None:
+        rows = found._first_rows()
+        self.say(
+            "result", "it starts as below; keep it all with -o" if rows else "not kept; keep it with -o", output=None
+        )
+        self.lines += [f"{'':<10}{name}: {', '.join(cells) or 'none'}" for name, cells in rows]
 
     def draws(self, sample: Sample) -> None:
         self.facts |= {"entries": sample.items, "probabilities": sample.probabilities.tolist()}

@@ -30,6 +30,7 @@ class Labelled:
     axes: tuple[Axis, Axis] = (Axis(), Axis())
     notes: tuple[str, ...] = ()  # how the input was understood
     is_ranking: bool = False  # it holds each row's largest entries, in order
+    lists_ranks: bool = False  # a table of this ranking has a column of ranks
 
     @property
     def shape(self) -> tuple[int, int]:

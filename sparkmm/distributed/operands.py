@@ -104,23 +104,29 @@ def _by_label(A: Labelled, B: Labelled) -> tuple[Labelled, Labelled]:
     B = observations.listed(B, rows=_has_whole_labels(A.axes[1]), columns=False) if B.view.present[0] else B
     left, right = _spelt_out(A.axes[1], A.shape[1], B.axes[0]), _spelt_out(B.axes[0], B.shape[0], A.axes[1])
     if left.labels is None or right.labels is None:
-        labelled, plain = (right, left) if left.labels is None else (left, right)
-        if labelled.labels is not None and labelled.inferred and plain.inferred:
-            raise DataError(
-                f"One operand's terms have labels ({text.listing(labelled.labels[:3].tolist())}), and the other's "
-                "are ids taken as positions. Read both with relabel=True (--relabel)."
-            )
-        _check_repeated_ids(labelled, plain)
+        _refuse_labels_beside_ids(left, right, "terms")
+        _check_repeated_ids(*((right, left) if left.labels is None else (left, right)))
         order.check_pairing(left.unordered, right.unordered)
         return A, B
     if np.array_equal(left.labels, right.labels):
         if (left.unordered or right.unordered) and len(set(left.labels.tolist())) < len(left.labels):
             order.check_pairing(left.unordered, right.unordered)
         return A, B
+    in_right, in_left = _matched_labels(left, right, ("first operand's columns", "second's rows"))
+    # Renumber the smaller, which then cannot use its store or its kept norms.
+    if B.view.source.nbytes <= A.view.source.nbytes:
+        return A, Labelled(_moved(B.view, A.view.T, in_left), (left, B.axes[1]))
+    return Labelled(_moved(A.view.T, B.view, in_right).T, (A.axes[0], right)), B
+
+
+def _matched_labels(left: Axis, right: Axis, names: tuple[str, str]) -> tuple[Ints, Ints]:
+    """Where each label on the left stands on the right, and the reverse, or -1. ``names`` describe the two."""
+    assert left.labels is not None
+    assert right.labels is not None
     in_right, in_left = find_labels(left.labels, right.labels), find_labels(right.labels, left.labels)
     if len(in_left) and len(in_right) and not np.any(in_left >= 0):
         raise DataError(
-            f"The first operand's columns ({text.listing(left.labels[:3].tolist())}) and the second's rows "
+            f"The {names[0]} ({text.listing(left.labels[:3].tolist())}) and the {names[1]} "
             f"({text.listing(right.labels[:3].tolist())}) have no label in common. Does one need transposing?"
         )
     # A label absent from a list of entries has only zeros. One absent from a table's full list is a mistake.
@@ -129,10 +135,16 @@ def _by_label(A: Labelled, B: Labelled) -> tuple[Labelled, Labelled]:
             assert own.labels is not None
             raise DataError(f"The {name} operand lacks the labels {text.listing(own.labels[places < 0].tolist())}.")
     _warn_of_near_misses(left.labels[in_right < 0], right.labels[in_left < 0])
-    # Renumber the smaller, which then cannot use its store or its kept norms.
-    if B.view.source.nbytes <= A.view.source.nbytes:
-        return A, Labelled(_moved(B.view, A.view.T, in_left), (left, B.axes[1]))
-    return Labelled(_moved(A.view.T, B.view, in_right).T, (A.axes[0], right)), B
+    return in_right, in_left
+
+
+def _refuse_labels_beside_ids(left: Axis, right: Axis, what: str) -> None:
+    labelled, plain = (right, left) if left.labels is None else (left, right)
+    if labelled.labels is not None and plain.labels is None and labelled.inferred and plain.inferred:
+        raise DataError(
+            f"One operand's {what} have labels ({text.listing(labelled.labels[:3].tolist())}), and the other's "
+            "are ids taken as positions. Read both with relabel=True (--relabel)."
+        )
 
 
 def _check_repeated_ids(labelled: Axis, plain: Axis) -> None:
@@ -205,3 +217,29 @@ def columns_among(new: Labelled, fitted: Labelled) -> Ints:
     if len(places) != width and not (shorter.inferred and shorter.labels is None):
         raise DataError(f"The new rows have {text.count(len(places), 'column')}, and the fitted ones had {width:,}.")
     return np.where(places < width, places, -1)
+
+
+def in_same_columns(A: Labelled, B: Labelled) -> tuple[Labelled, Labelled]:
+    """Two matrices whose rows can be compared. A column that only one list of entries uses is zero in the other."""
+    if A.view.present[1] is not B.view.present[1]:
+        A, B = (observations.listed(M, rows=False) for M in (A, B))
+    if any(M.axes[1].base == 0 for M in (A, B)):
+        A, B = (_from_zero(M.T).T for M in (A, B))
+    left, right = _spelt_out(A.axes[1], A.shape[1], B.axes[1]), _spelt_out(B.axes[1], B.shape[1], A.axes[1])
+    width = max(A.shape[1], B.shape[1])
+    if left.labels is None or right.labels is None:
+        _refuse_labels_beside_ids(left, right, "columns")
+        shorter = left if A.shape[1] < width else right
+        if A.shape[1] != B.shape[1] and not (shorter.inferred and shorter.labels is None):
+            raise DataError(
+                f"The first matrix has {text.count(A.shape[1], 'column')} and the second {B.shape[1]:,}, so their rows "
+                "cannot be compared. To compare columns, use the transposes (--transpose)."
+            )
+        order.check_pairing(left.unordered, right.unordered)
+    elif not np.array_equal(left.labels, right.labels):
+        places, _ = _matched_labels(left, right, ("first matrix's columns", "second's"))
+        unknown = np.flatnonzero(places < 0)
+        places[unknown], width = B.shape[1] + np.arange(len(unknown)), B.shape[1] + len(unknown)
+        A = Labelled(renumbering.rows_moved(A.view.T, places, width).T, A.axes)
+    first, second = (Labelled(fetch.stretched(M.view, (M.shape[0], width)), M.axes) for M in (A, B))
+    return first, second

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from sparkmm import engine
-from sparkmm.distributed.source import Source
+from sparkmm.distributed.memory import MemorySource
+from sparkmm.distributed.source import Source, resources_for
 from sparkmm.engine import Placement, Reader, Stream
 from sparkmm.maths.blocks import Ints
 from sparkmm.maths.packing import Packing
@@ -34,3 +35,10 @@ class Ranged(Source):
             self.reader, self.count, self.nbytes, lambda span, reader, ids: reader.read(*span, ids), self.reader, wanted
         )
         return found if self.is_resident else found.at_least(Placement.ANYWHERE)
+
+
+def tasks_can_read(source: Source) -> bool:
+    """Whether every task can read all the rows for itself, without their being sent to it."""
+    if isinstance(source, MemorySource):
+        return resources_for(source).is_one_machine
+    return isinstance(source.holder, Ranged) and source.reader is not None

@@ -15,7 +15,7 @@ from sparkmm.engine.readers import EvenlyCut, MemoryReader, Reader
 from sparkmm.engine.running import collect, fold, to_frame, visible_to_tasks, write
 from sparkmm.engine.spark_interface import Frame, ParquetScan, RowOrder, Scan, SparkFileSystem
 from sparkmm.engine.streams import Input, Placement, Stream, concatenated, grouped, of_memory, of_parts, of_ranges
-from sparkmm.engine.threads import read_ahead
+from sparkmm.engine.threads import read_ahead, stoppable
 from sparkmm.engine.usage import Usage, recording
 
 if TYPE_CHECKING:
@@ -57,6 +57,7 @@ __all__ = [
     "resources",
     "session",
     "spark",
+    "stoppable",
     "to_frame",
     "visible_to_tasks",
     "without_pandas_warning",

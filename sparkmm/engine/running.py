@@ -37,12 +37,13 @@ def fold(
     return summarise(iter(()), *shared) if total is None else total
 
 
-def collect(stream: Stream, *, what: str) -> list[Any]:
-    """The items on the driver, in no set order."""
+def collect(stream: Stream, *, what: str, are_rows: bool = False) -> list[Any]:
+    """The items on the driver, in no set order. If they ``are_rows`` that take long to make, the bar follows them."""
     engine = choosing.started(stream.placement, what)
     with engine.job(what):
         most_each = min(engine.resources().result_bytes / 4, _COLLECTED_TASK_BYTES)
-        return engine.collect(stream.build(engine, engine.tasks_for(stream.nbytes, most_each)), stream.nbytes)
+        items = stream.build(engine, engine.tasks_for(stream.nbytes, most_each))
+        return engine.collect(engine.watch(items, stream.rows if are_rows else None), stream.nbytes)
 
 
 def write(stream: Stream, work: Callable[..., Iterable[T]], *shared: Any, what: str) -> list[T]:

@@ -49,6 +49,10 @@ class Stream:
     def sized(self, nbytes: float, rows: int | None = None) -> Stream:
         return replace(self, nbytes=nbytes, rows=rows)
 
+    def in_at_least(self, fewest: int) -> Stream:
+        """For work that takes far longer than its bytes suggest. Rows that are partitioned already stay as they are."""
+        return replace(self, build=lambda engine, tasks: self.build(engine, max(tasks or 0, fewest)))
+
     def noting(self, note: Callable[[], None]) -> Stream:
         """The same stream, which calls ``note`` on the driver each time that a pass is about to read it."""
 

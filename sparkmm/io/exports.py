@@ -15,6 +15,7 @@ from sparkmm.distributed.source import Source
 from sparkmm.errors import DataError
 from sparkmm.maths import blocks
 from sparkmm.maths.blocks import Block, Ints
+from sparkmm.maths.nearest import pairs
 
 if TYPE_CHECKING:
     from sparkmm.engine import DataFrame
@@ -51,13 +52,17 @@ class Encoder:
             rows, columns = (columns, rows) if self.transposed else (rows, columns)
             arrays = [self.named(0, rows), self.named(1, columns), values]
             if self.ranked:
-                pointers = block.data.indptr
-                arrays.append(np.arange(1, len(rows) + 1) - np.repeat(pointers[:-1], np.diff(pointers)))
+                arrays.append(ranks(block))
         else:
             offsets = np.arange(len(block) + 1, dtype=np.int32) * block.width
             label = [] if self.labels[0] is None else [self.named(0, block.index)]
             arrays = [block.index, *label, pa.ListArray.from_arrays(offsets, np.ravel(block.data))]
         return pa.record_batch(arrays, schema=self.schema)
+
+
+def ranks(ranking: Block) -> Ints:
+    """Each entry's place in its row, from 1."""
+    return pairs.places_in_rows(np.diff(ranking.data.indptr)) + 1
 
 
 def arrow_labels(labels: Any) -> pa.Array | None:
@@ -78,7 +83,7 @@ def encoded(A: Labelled, labelled: bool = True, ranked: bool = False) -> tuple[S
     labels = (arrow_labels(A.row_labels), arrow_labels(A.column_labels)) if labelled else (None, None)
     if A.is_sparse and labelled:
         require_distinct(A)
-    return source, Encoder(A.is_sparse, view.transposed, pa.from_numpy_dtype(A.dtype), labels, ranked)
+    return source, Encoder(A.is_sparse, view.transposed, pa.from_numpy_dtype(A.dtype), labels, ranked or A.lists_ranks)
 
 
 def _sql_schema(schema: pa.Schema) -> str:

@@ -112,7 +112,8 @@ def _delimited(A: Labelled, target: Target, delimiter: str) -> None:
     def entries(block: Block) -> bytes:
         rows, columns, values = blocks.entries(block)
         rows, columns = (columns, rows) if transposed else (rows, columns)
-        return formatting.as_lines([named(0, rows), named(1, columns), formatting.numbers(values)], delimiter)
+        ranks = [formatting.numbers(exports.ranks(block))] if A.lists_ranks else []
+        return formatting.as_lines([named(0, rows), named(1, columns), formatting.numbers(values), *ranks], delimiter)
 
     def grid(block: Block) -> bytes:
         index = [named(0, block.index)] if labelled else []
@@ -120,7 +121,8 @@ def _delimited(A: Labelled, target: Target, delimiter: str) -> None:
 
     if A.is_sparse:
         exports.require_distinct(A)
-        target.write(A.view.source, entries, lambda _: delimiter.join(['"row"', '"column"', '"value"\n']).encode())
+        header = delimiter.join(['"row"', '"column"', '"value"'] + ['"rank"'] * A.lists_ranks) + "\n"
+        target.write(A.view.source, entries, lambda _: header.encode())
         return
     names = delimiter.join(['""', *named(1, np.arange(A.shape[1])).to_pylist()]) + "\n" if labelled else ""
     target.write(_dense_rows(A), grid, lambda _: names.encode())

@@ -26,6 +26,7 @@ class Stage(enum.IntEnum):
     SUBSPACE = 5
     ROUNDING = 6
     STREAMED = 7
+    NEAREST = 8
 
 
 def seed_from(rng: Rng) -> int:
