@@ -15,6 +15,7 @@ from benchmarks import (
     decomposing,
     headline,
     local_engine,
+    recall_coverage,
     scaling,
     sparse_tables,
     svd_coverage,
@@ -22,7 +23,7 @@ from benchmarks import (
     workloads,
 )
 from benchmarks.harness import Settings
-from benchmarks.jobs import embeddings, growth, sparse_svd, squares
+from benchmarks.jobs import embeddings, growth, nearest, sparse_svd, squares
 from sparkmm import machine, text
 
 SUITES = {
@@ -30,6 +31,9 @@ SUITES = {
     "embeddings": embeddings.run,
     "squares": squares.run,
     "sparse-svd": sparse_svd.run,
+    "nearest-dense": nearest.dense,
+    "nearest-sparse": nearest.sparse,
+    "nearest-films": nearest.films,
     "headline": headline.run,
     "svd": decomposing.run,
     "scaling": scaling.run,
@@ -40,6 +44,7 @@ SUITES = {
     "accuracy": accuracy.run,
     "coverage": coverage.run,
     "svd-coverage": svd_coverage.run,
+    "recall-coverage": recall_coverage.run,
 }
 
 
@@ -58,7 +63,7 @@ def main() -> None:
     print(f"{machine.cores()} cores, {text.size(machine.memory())}, Python {platform.python_version()}, {versions}")
     for name in given.suites or SUITES:
         print(f"\n## {name.capitalize()}\n", flush=True)
-        if name == "accuracy" and not os.environ.get("SPARKMM_TEST_DATA"):
+        if name in ("accuracy", "nearest-films") and not os.environ.get("SPARKMM_TEST_DATA"):
             print("Skipped: SPARKMM_TEST_DATA is not set.")
             continue
         with tempfile.TemporaryDirectory(prefix="sparkmm-benchmark-") as work:

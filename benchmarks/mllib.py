@@ -96,6 +96,24 @@ def right_vectors(rows: Any, k: int) -> Callable[[], Any]:
     return _later(rows.computeSVD(k, False, 1e-9).V())
 
 
+def column_similarities(rows: Any, threshold: float) -> Callable[[], Any]:
+    """DIMSUM's estimates of at least the threshold, as (i, j, value) with i < j. They are filtered in the JVM."""
+    from pyspark.sql import DataFrame
+
+    entries = (
+        _jvm().org.apache.spark.mllib.api.python.PythonMLLibAPI().getMatrixEntries(rows.columnSimilarities(threshold))
+    )
+    passing = DataFrame(entries, sparkmm.session()).where(f"value >= {threshold}").cache()
+    passing.count()
+
+    def fetched() -> Any:
+        found = passing.toPandas()
+        passing.unpersist(True)
+        return found
+
+    return fetched
+
+
 def block_matrix(path: Path, block_rows: int, block_columns: int) -> Any:
     """A cached BlockMatrix of a .npy file. MLlib's own toBlockMatrix takes far longer than the product."""
     from pyspark.mllib.common import _to_java_object_rdd

@@ -47,10 +47,15 @@ def _glove_file(suffix: str) -> str:
     return str(package.locate_file(next(file for file in package.files or [] if file.suffix == suffix)))
 
 
+def word_vectors(rows: int) -> Any:
+    """GloVe's, with 50 values each, in float32."""
+    return np.load(_glove_file(".npy"))[:rows]
+
+
 def embeddings(rows: int, width: int = 768) -> Any:
     """A stand-in for a model's output: GloVe's word vectors through two random layers, in float32."""
     rng = np.random.default_rng(0)
-    words = np.load(_glove_file(".npy"))[:rows]
+    words = word_vectors(rows)
     first, second = rng.normal(0, 0.35, (words.shape[1], width)), rng.normal(0, 0.08, (width, width))
     found = np.empty((len(words), width), np.float32)
     for low in range(0, len(words), 2**13):
@@ -69,7 +74,7 @@ def names(rows: int) -> Any:
 
 def fourier_features(rows: int, width: int = 2048) -> Any:
     """Random Fourier features of GloVe word vectors, for a Gaussian kernel at the median distance."""
-    words = np.load(_glove_file(".npy"))[:rows].astype(np.float64)
+    words = word_vectors(rows).astype(np.float64)
     rng = np.random.default_rng(0)
     median = np.median(np.linalg.norm(words[rng.choice(rows, 4096)] - words[rng.choice(rows, 4096)], axis=1))
     features = words @ rng.normal(0, 1 / median, (words.shape[1], width))

@@ -10,10 +10,11 @@ from sparkmm.algorithms import large_dense
 from sparkmm.distributed import gaps, memory, passes, shuffle, summed_gram
 from sparkmm.distributed.memory import MemorySource
 from sparkmm.distributed.pairing import Pair, Pairs
-from sparkmm.distributed.source import Source, View, resources_for
+from sparkmm.distributed.source import Comparison, Source, View, resources_for
 from sparkmm.maths import blocks, kernels
 from sparkmm.maths.blocks import Block
 from sparkmm.maths.gram_totals import Recipe
+from sparkmm.maths.nearest.metrics import METRICS
 from sparkmm.maths.packing import packing_of
 from sparkmm.maths.panels import Rounded
 
@@ -97,16 +98,8 @@ def product(a: View, b: View, rounded: Rounded | None = None) -> View:
     if not summable(a, b):  # an operand may have to be transposed, and its terms would then fill dense rows
         a, b = gaps.without_absent_terms(a, b)
     chosen = route(a, b)
-    if chosen == "stream right":
-        return View(_times_streamed(a, b, rounded))
-    if chosen == "stream left":
-        return View(_times_streamed(b, a, rounded and rounded.swapped), transposed=True)
-    if chosen == "broadcast right":
-        return View(_times_broadcast(a, b))
-    if chosen == "broadcast left":
-        return View(_times_broadcast(b, a), transposed=True)
-    if chosen == "panels":
-        return View(_in_panels(a, b))
+    if chosen not in ("sum", "transpose and sum"):
+        return _in_blocks(a, b, chosen, rounded)
     a, b = View(shuffle.by_rows(a)), View(shuffle.by_rows(b))
     if is_dense_gram(a, b):
         return memory.view_of(summed_gram.summed(a.source, Recipe("nothing")).gram)
@@ -121,6 +114,20 @@ def product(a: View, b: View, rounded: Rounded | None = None) -> View:
     pairs = Pairs(a.source, b.source)
     total = passes.fold(pairs, add_up, kernels.Sum.merge, nbytes=result_bytes(a, b), what="summing terms")
     return as_result(total.result(), a, b)
+
+
+def _in_blocks(a: View, b: View, chosen: str, rounded: Rounded | None) -> View:
+    """A route that hands the left operand to every task computes the product's transpose."""
+    is_transposed = chosen in ("stream left", "broadcast left")
+    if is_transposed:
+        a, b, rounded = b, a, rounded and rounded.swapped
+    if chosen == "panels":
+        found = _in_panels(a, b)
+    else:
+        found = _times_streamed(a, b, rounded) if chosen.startswith("stream") else _times_broadcast(a, b)
+    if not found.is_resident and rounded is None:
+        found.compared = Comparison(a.T, b.T, METRICS["dot"])
+    return View(found, is_transposed)
 
 
 def as_result(block: Block, a: View, b: View) -> View:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from sparkmm import engine
-from sparkmm.algorithms import costs, exact, planner, rounded, tolerance
+from sparkmm.algorithms import costs, exact, planner, rounded, tolerance, top_k
 from sparkmm.algorithms.dkm import Dkm
 from sparkmm.algorithms.hybrid import Hybrid
 from sparkmm.algorithms.outcome import Accuracy, InFull, Outcome
@@ -17,8 +17,9 @@ from sparkmm.distributed import first_read, gaps, operands, reads, shuffle, summ
 from sparkmm.distributed.labelled import Axis, Labelled
 from sparkmm.distributed.observations import Observations
 from sparkmm.distributed.operands import Operands
-from sparkmm.distributed.source import Presence, View, engine_used
+from sparkmm.distributed.source import Comparison, Presence, View, engine_used
 from sparkmm.maths.gram_totals import Columns, Recipe
+from sparkmm.maths.nearest.metrics import METRICS
 
 METHODS: dict[str, Callable[[View, View, Request, str], tolerance.Method]] = {
     "dkm": Dkm,
@@ -68,6 +69,14 @@ def multiply(A: Labelled, B: Labelled, asked: Request, opening_passes: int = 0) 
     made = passes(outcome, opening_passes, max(view.source.times_read(seen) for view in (a, b)), a, b)
     used = engine_used(seen, a.source, b.source, outcome.value.source)
     return Multiplied(outcome, truth, both.axes, asked, made, used, both.present)
+
+
+def largest(A: Labelled, B: Labelled, asked: Request, k: int, diagonal: bool) -> top_k.Searched | None:
+    """Each row's largest entries of the exact product, unless it is quicker to form it first."""
+    both = matched(A, B, asked)
+    a, b = gaps.without_absent_terms(both.a, both.b)
+    compared = Comparison(a.T, b.T, METRICS["dot"])
+    return top_k.searched(compared, both.axes, both.present, k, diagonal)
 
 
 def estimate(a: View, b: View, asked: Request) -> Outcome | InFull:

@@ -1,33 +1,100 @@
-"""Each row's largest entries."""
+"""Each row's largest entries. Those of a large product are found by the search for nearest rows, without forming it."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
-from sparkmm.distributed import gaps, observations, operands, passes, shuffle
-from sparkmm.distributed.labelled import Labelled
-from sparkmm.distributed.source import Source, View
+from sparkmm import limits
+from sparkmm.algorithms import exact
+from sparkmm.algorithms.nearest import output, problem, sides
+from sparkmm.algorithms.nearest.problem import Own, Problem
+from sparkmm.algorithms.nearest.question import Question
+from sparkmm.distributed import fetch, gaps, observations, operands, passes, reads, shuffle
+from sparkmm.distributed.labelled import Axis, Labelled
+from sparkmm.distributed.source import Comparison, Presence, Source, View
 from sparkmm.maths import blocks, ranking
-from sparkmm.maths.blocks import Block, Ints
+from sparkmm.maths.blocks import Block
 from sparkmm.maths.packing import packing_of
+
+_LONGEST_SCREENED = 2**14  # in longer dense rows, float32 leaves too much in doubt to screen them
+
+
+@dataclass(frozen=True)
+class Searched:
+    """The largest entries of a product that was never formed."""
+
+    best: Labelled
+    terms: int
+    passes: int
 
 
 def largest(A: Labelled, k: int, diagonal: bool) -> Labelled:
-    """Without ``diagonal``, the entry whose column has the row's own index or label is passed over."""
-    present, own = A.view.present, None
-    if not diagonal and (any(present) or any(axis.labels is not None for axis in A.axes)):
-        own = operands.own_columns(observations.listed(A))
-    best = View(_of_rows(gaps.observed(A.view), k, diagonal, own))
-    return Labelled(gaps.opened(best, *present), A.axes, is_ranking=True)
+    """Without ``diagonal``, the entry whose column has the row's own index or label is passed over. It is lazy."""
+    view, own = gaps.observed(A.view), _own(A.axes, A.view.present, A.shape, diagonal)
+    compared = view.compared
+    if compared is None or view.source.is_resident or view.source.cache is not None or not _can_search(compared):
+        best = _of_rows(view, k, own)
+    else:
+        best = _by_search(compared, k, own, output.lazily)
+    return Labelled(gaps.opened(View(best), *A.view.present), A.axes, is_ranking=True)
 
 
-def _of_rows(view: View, k: int, diagonal: bool, own: Ints | None) -> Source:
-    """Each row's ``k`` largest entries. Row ``i``'s diagonal entry is in column ``own[i]``, or else ``i``."""
+def searched(
+    compared: Comparison, axes: tuple[Axis, Axis], present: Presence, k: int, diagonal: bool
+) -> Searched | None:
+    """As `largest`, now, of a product that is not made yet. None if it is small, and so quicker to make and cut."""
+    left, right = compared.left, compared.right
+    cells = 8.0 * left.shape[0] * right.shape[0]
+    with reads.counting() as seen:
+        nbytes = exact.result_bytes(left.T, right.T) if compared.is_sparse else cells
+        if nbytes <= max(limits.RESIDENT_BYTES, left.source.nbytes + right.source.nbytes) or not _can_search(compared):
+            return None
+        rows, columns = (
+            view.shape[0] if ids is None else ids.size for view, ids in zip((left, right), present, strict=True)
+        )
+        best = _by_search(compared, k, _own(axes, present, (rows, columns), diagonal), output.computed)
+    made = max(1, *(view.source.times_read(seen) for view in (left, right)))
+    return Searched(
+        Labelled(gaps.opened(View(best), *present), axes, is_ranking=True), exact.term_count(left.T, right.T), made
+    )
+
+
+def _own(axes: tuple[Axis, Axis], present: Presence, shape: tuple[int, int], diagonal: bool) -> Own:
+    """For each row, the column that it passes over, once the gaps are closed."""
+    if diagonal:
+        return "none"
+    if not any(present) and all(axis.labels is None for axis in axes):
+        return "same"
+    listed = [observations.with_ids(axis, ids) for axis, ids in zip(axes, present, strict=True)]
+    rows, columns = (size if ids is None else ids.count for size, ids in zip(shape, present, strict=True))
+    return operands.own_columns((listed[0], listed[1]), (rows, columns))
+
+
+def _can_search(compared: Comparison) -> bool:
+    are_dense = not (compared.left.source.is_sparse or compared.right.source.is_sparse)
+    return compared.left.shape[1] > 0 and not (are_dense and compared.left.shape[1] > _LONGEST_SCREENED)
+
+
+def _by_search(compared: Comparison, k: int, own: Own, run: Callable[[Problem], Source]) -> Source:
+    width = max(compared.left.shape[1], compared.right.shape[1])
+
+    def rows_of(view: View) -> Source:
+        rows = sides.at_hand(shuffle.by_rows(fetch.stretched(view, (view.shape[0], width))))
+        return rows if compared.is_sparse else sides.with_zero_rows(rows)
+
+    queries = rows_of(compared.left)
+    candidates = queries if compared.right == compared.left else rows_of(compared.right)
+    placement = sides.least_placement(compared.left, compared.right)
+    return run(problem.pose(queries, candidates, Question(compared.metric, k), own, placement, not compared.is_sparse))
+
+
+def _of_rows(view: View, k: int, own: Own) -> Source:
     rows = shuffle.by_rows(view)
 
-    def cut(block: Block, own: Ints | None) -> Iterator[Block]:
+    def cut(block: Block, own: Own) -> Iterator[Block]:
         for piece in blocks.split(block):
-            yield ranking.largest(piece, k, None if diagonal else piece.index if own is None else own[piece.index])
+            yield ranking.largest(piece, k, problem.own_columns(own, piece.index))
 
     nbytes = rows.stored * (12.0 * min(k, rows.width) + 16)
     return passes.mapped(rows, cut, own, packing=packing_of(rows.width, True, rows.packing.dtype), nbytes=nbytes)

@@ -9,9 +9,10 @@ from typing import Any
 
 import sparkmm
 from sparkmm import checks
-from sparkmm.algorithms import request
-from sparkmm.api import statistics
-from sparkmm.api.matrices import Matrix
+from sparkmm.algorithms import product, request
+from sparkmm.algorithms.request import Request
+from sparkmm.api import sketch, statistics
+from sparkmm.api.matrices import Matrix, MatrixLike
 from sparkmm.api.plans import Plan
 from sparkmm.api.product_result import Product
 from sparkmm.api.sketch import Sketch
@@ -43,6 +44,11 @@ def _for_ranking(options: dict[str, Any], given: Namespace) -> dict[str, Any]:
     return options | {"method": "exact"} if by_default and given.top_k is not None else options
 
 
+def _is_only_ranked(asked: Request, given: Namespace) -> bool:
+    """Whether nothing is wanted of an exact product but its largest entries, so that it need not be formed."""
+    return given.top_k is not None and asked.method == "exact" and not (given.check or given.dry_run)
+
+
 def _finish(plan: Callable[[], Plan], run: Callable[[], Product], given: Namespace, report: Report) -> None:
     if given.dry_run:
         planned = plan()
@@ -53,7 +59,10 @@ def _finish(plan: Callable[[], Plan], run: Callable[[], Product], given: Namespa
     report.product(P)
     if given.check:
         report.check(P, P.check())
-    result = P if given.top_k is None else P._largest(given.top_k, not given.no_diagonal)
+    _hand_over(P if given.top_k is None else P._largest(given.top_k, not given.no_diagonal), given, report)
+
+
+def _hand_over(result: MatrixLike, given: Namespace, report: Report) -> None:
     if given.output is not None:
         result.write(given.output, overwrite=given.overwrite)
         report.written(result, given.output)
@@ -65,6 +74,12 @@ def _finish(plan: Callable[[], Plan], run: Callable[[], Product], given: Namespa
 
 def _product(A: Matrix, B: Matrix, options: dict[str, Any], given: Namespace, report: Report) -> None:
     options = options if isinstance(B, Sketch) else _for_ranking(options, given)
+    asked = request.parse(**options)
+    if _is_only_ranked(asked, given) and not isinstance(A, Sketch) and not isinstance(B, Sketch):
+        left, right, _ = sketch.plain_operands(A, B)
+        if (found := product.largest(left, right, asked, given.top_k, not given.no_diagonal)) is not None:
+            report.searched(found, asked, None)
+            return _hand_over(Matrix(found.best), given, report)
     _finish(lambda: sparkmm.plan(A, B, **options), lambda: sparkmm.multiply(A, B, **options), given, report)
 
 
@@ -85,4 +100,7 @@ def gram(given: Namespace, report: Report) -> None:
 def statistic(given: Namespace, report: Report) -> None:
     asked = request.parse(**_for_ranking(_accuracy(given), given))
     found = statistics.statistic(given.command, operands.read(given, report), asked, getattr(given, "ddof", 1))
+    if _is_only_ranked(asked, given) and (best := found.largest(given.top_k, not given.no_diagonal)) is not None:
+        report.searched(best, asked, found.observations)
+        return _hand_over(Matrix(best.best), given, report)
     _finish(lambda: Plan._of(found.plan()), lambda: Product(found.run()), given, report)

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from sparkmm import text
-from sparkmm.algorithms.request import ASKED_FOR
+from sparkmm.algorithms.request import ASKED_FOR, Request
+from sparkmm.algorithms.top_k import Searched
 from sparkmm.api.matrices import Matrix, MatrixLike
 from sparkmm.api.nearest_result import Neighbours
 from sparkmm.api.product_result import Check, Product
@@ -22,6 +23,7 @@ from sparkmm.distributed.observations import Observations
 from sparkmm.distributed.skew import Skew
 
 _ROUNDING = 1e-12
+_ERRORS = "error_estimate", "error_bound", "proven_bound", "relative_error_bound"
 _MOST_SHOWN = 12  # rows or columns
 
 
@@ -106,12 +108,21 @@ class Report:
         if P.reason != ASKED_FOR:
             self.say("because", P.reason)
         self.used(P._observations)
-        errors = _of(P, ("error_estimate", "error_bound", "proven_bound", "relative_error_bound"))
+        errors = _of(P, _ERRORS)
         if exact:
             self.say("error", "none beyond rounding", **errors)
             return
         norms = text.error_norms(P.error_estimate, P.error_bound, P.proven_bound)
         self.say("error", f"{text.relative_bound(P.relative_error_bound, P.delta)} ({norms})", **errors)
+
+    def searched(self, found: Searched, asked: Request, rows: Observations | None) -> None:
+        """The same facts as `product` gives, of an exact product that was never formed."""
+        did = f"{text.count(found.terms, 'term')}, {text.count(found.passes, 'pass', 'passes')}"
+        facts = {"shape": found.best.shape, "method": "exact", "reason": ASKED_FOR, "samples": found.terms}
+        facts |= {"repetitions": 1, "passes": found.passes, "seed": asked.seed, "delta": asked.delta}
+        self.say("method", f"exact: {did}", **facts)
+        self.used(rows)
+        self.say("error", "none beyond rounding", **dict.fromkeys(_ERRORS, 0.0))
 
     def check(self, P: Product, found: Check) -> None:
         within = found.frobenius <= P.error_bound or found.relative < _ROUNDING

@@ -29,7 +29,8 @@ class Observations:
         return text.count(self.count, "observation") + named
 
 
-def _labelled(axis: Axis, present: Present | None) -> Axis:
+def with_ids(axis: Axis, present: Present | None) -> Axis:
+    """The axis once its gaps are closed, with the ids as labels."""
     if present is None:
         return axis
     limits.require_room(32.0 * present.count, "The ids", "Number the rows from 0 beforehand.")
@@ -41,7 +42,7 @@ def _labelled(axis: Axis, present: Present | None) -> Axis:
 def listed(A: Labelled, rows: bool = True, columns: bool = True) -> Labelled:
     """A with the gaps between its rows, its columns or both closed, and the ids as labels."""
     chosen = A.view.present[0] if rows else None, A.view.present[1] if columns else None
-    axes = _labelled(A.axes[0], chosen[0]), _labelled(A.axes[1], chosen[1])
+    axes = with_ids(A.axes[0], chosen[0]), with_ids(A.axes[1], chosen[1])
     return Labelled(gaps.closed(A.view, *chosen), axes)
 
 

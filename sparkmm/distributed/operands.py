@@ -78,10 +78,10 @@ def find_labels(wanted: Any, among: Any) -> Ints:
     return index.get_indexer(wanted).astype(np.int64)
 
 
-def own_columns(A: Labelled) -> Ints:
+def own_columns(axes: tuple[Axis, Axis], shape: tuple[int, int]) -> Ints:
     """For each row, the column that has its label or position, or -1."""
-    limits.require_room(8.0 * max(A.shape), "Matching rows to columns", "Read it with relabel=True.")
-    rows, columns = (np.arange(n) if x.labels is None else x.labels for x, n in zip(A.axes, A.shape, strict=True))
+    limits.require_room(8.0 * max(shape), "Matching rows to columns", "Read it with relabel=True.")
+    rows, columns = (np.arange(n) if x.labels is None else x.labels for x, n in zip(axes, shape, strict=True))
     return np.arange(len(rows)) if np.array_equal(rows, columns) else find_labels(rows, columns)
 
 

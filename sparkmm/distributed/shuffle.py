@@ -85,6 +85,7 @@ def by_rows(view: View) -> Source:
         return source.flipped()
     if source.learnt.transpose is None:
         source.learnt.transpose = _transposed(source)
+        source.learnt.transpose.compared = view.compared
     return source.learnt.transpose
 
 

@@ -6,7 +6,7 @@ import functools
 import threading
 import weakref
 from collections.abc import Callable, Iterator, MutableMapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias, TypeVar
 
 import numpy as np
@@ -20,6 +20,7 @@ from sparkmm.maths.coverage import Present
 from sparkmm.maths.deflation import Deflation, Study
 from sparkmm.maths.gram_totals import GramTotal
 from sparkmm.maths.moments import Centring
+from sparkmm.maths.nearest.metrics import Metric
 from sparkmm.maths.packing import Packing
 from sparkmm.maths.reservoirs import Selected
 from sparkmm.maths.sketches import Projection, Sketched
@@ -44,6 +45,7 @@ class Source:
     present : the ids that a grid has. None for the rows, or the columns, where every position counts.
     first_rows : set when the driver can quickly read about so many rows from places all over the matrix
     unnumbered : set when the same rows cost less to read without their indices, which are then arbitrary
+    compared : set when each entry compares a row of one matrix with a row of another, as in an exact product
     sums_columns : whether a pass that deflates it should also leave `Learnt.column_sums`
     """
 
@@ -52,6 +54,7 @@ class Source:
     present: Presence = None, None
     first_rows: Callable[[int], Block] | None = None
     unnumbered: Stream | None = None
+    compared: Comparison | None = None
     sums_columns = False
 
     def __init__(self, count: int, packing: Packing, *, nbytes: float, pace: float, stored: int | None = None):
@@ -194,6 +197,25 @@ class View:
     def present(self) -> Presence:
         rows, columns = self.source.present
         return (columns, rows) if self.transposed else (rows, columns)
+
+    @property
+    def compared(self) -> Comparison | None:
+        found = self.source.compared
+        return replace(found, left=found.right, right=found.left) if found and self.transposed else found
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Entry (i, j) of a matrix is the ``metric`` of row i of ``left`` and row j of ``right``."""
+
+    left: View
+    right: View
+    metric: Metric
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether that matrix is sparse, so that its zeros are not entries."""
+        return self.left.source.is_sparse and self.right.source.is_sparse and not self.metric.is_centred
 
 
 @dataclass(frozen=True, eq=False)

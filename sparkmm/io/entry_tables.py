@@ -21,7 +21,12 @@ from sparkmm.maths import blocks
 from sparkmm.maths.blocks import Ints
 
 _BATCH = 2**18
-ENTRY_NAMES = (["row", "column", "value"], ["row", "col", "value"], ["i", "j", "value"])
+ENTRY_NAMES = (
+    ["row", "column", "value"],
+    ["row", "col", "value"],
+    ["i", "j", "value"],
+    ["row", "column", "value", "rank"],
+)
 _RELABEL = "Number only the ids in use with relabel=True (--relabel)."
 
 
@@ -58,11 +63,11 @@ class _Decoder:
 
 
 def self_named(table: Table) -> list[int]:
-    """The columns of row ids, column ids and values, if the table has only these and its names say so. Else none."""
+    """The columns of row ids, column ids and values, if the table has only these, or is a ranking. Else none."""
     ordinary = table.ordinary()
     names = [table.names[i].lower() for i in ordinary]
     roles = next((roles for roles in ENTRY_NAMES if sorted(roles) == sorted(names)), [])
-    return [ordinary[names.index(role)] for role in roles]
+    return [ordinary[names.index(role)] for role in roles[:3]]
 
 
 def _choose(table: Table, options: Options) -> list[int]:

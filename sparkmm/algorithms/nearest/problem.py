@@ -29,6 +29,12 @@ _SAMPLED_ROWS = 2048
 _WIDEST_MADE_DENSE = 2**14
 
 
+def own_columns(own: Own, rows: Ints) -> Ints | None:
+    if isinstance(own, str):
+        return rows if own == "same" else None
+    return own[rows]
+
+
 @dataclass(frozen=True, eq=False)
 class Instructions:
     """All that a task needs to know, besides the rows."""
@@ -69,10 +75,8 @@ class Instructions:
 
     def finished(self, ranking: Block) -> Block:
         """Without each query's own row, and with values in place of merits."""
-        if not isinstance(self.own, str):
-            ranking = pairs.without(ranking, self.own[ranking.index], self.k)
-        elif self.own == "same":
-            ranking = pairs.without(ranking, ranking.index, self.k)
+        if (own := own_columns(self.own, ranking.index)) is not None:
+            ranking = pairs.without(ranking, own, self.k)
         data = ranking.data
         return Block(
             ranking.index, blocks.csr(self.goal.metric.sign * data.data + 0.0, data.indices, data.indptr, self.total)

@@ -9,6 +9,7 @@ import numpy as np
 
 from sparkmm.maths.blocks import Floats
 from sparkmm.maths.gram_totals import Columns
+from sparkmm.maths.nearest.metrics import METRICS, Covariance, Metric
 
 
 def columns_for(name: str) -> Columns:
@@ -25,6 +26,11 @@ class Kind:
     @property
     def is_centred(self) -> bool:
         return self.name != "cosine"
+
+    @property
+    def metric(self) -> Metric:
+        """What the statistic is of two columns."""
+        return Covariance(self.ddof) if self.name == "covariance" else METRICS[self.name]
 
     def divisor(self, lengths: Floats) -> Floats:
         """For each column, from its norm after any centring."""

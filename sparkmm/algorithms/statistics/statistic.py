@@ -6,7 +6,7 @@ import dataclasses
 import functools
 
 from sparkmm import checks, text
-from sparkmm.algorithms import exact, planner, product
+from sparkmm.algorithms import exact, planner, product, top_k
 from sparkmm.algorithms.outcome import InFull, Outcome
 from sparkmm.algorithms.planner import Planned
 from sparkmm.algorithms.product import Multiplied
@@ -17,7 +17,7 @@ from sparkmm.algorithms.statistics.two_passes import TwoPasses
 from sparkmm.distributed import gaps, reads, shuffle
 from sparkmm.distributed.labelled import Labelled
 from sparkmm.distributed.observations import Observations
-from sparkmm.distributed.source import Source, View, engine_used
+from sparkmm.distributed.source import Comparison, Source, View, engine_used
 from sparkmm.errors import DataError
 
 
@@ -26,8 +26,8 @@ class Statistic:
 
     def __init__(self, name: str, A: Labelled, asked: Request, ddof: int = 1, opening_passes: int = 0) -> None:
         self._opening_passes = opening_passes
-        self._observations = Observations.of(A)
-        count, rows = self._observations.count, A.view.present[0]
+        self.observations = Observations.of(A)
+        count, rows = self.observations.count, A.view.present[0]
         ddof = checks.whole_number("ddof", ddof, least=0)
         if name != "cosine" and count <= ddof:
             raise DataError(f"The {name} needs at least {text.count(ddof + 1, 'row')}, and the matrix has {count}.")
@@ -61,10 +61,22 @@ class Statistic:
             return planner.describe(View(found.rows), View(found.rows), shifted.for_sizing(self._kind, asked))
         return self._two_passes.plan()
 
+    @property
+    def _compared(self) -> Comparison:
+        return Comparison(self._view.T, self._view.T, self._kind.metric)
+
+    def largest(self, k: int, diagonal: bool) -> top_k.Searched | None:
+        """Each row's largest entries of the exact statistic, unless it is quicker to form it first."""
+        axis, present = self._matrix.axes[1], self._matrix.view.present[1]
+        return top_k.searched(self._compared, (axis, axis), (present, present), k, diagonal)
+
     def run(self) -> Multiplied:
         A, view = self._matrix, self._view
         with reads.counting() as seen:
             outcome = self._outcome()
+        shown = (outcome.shown or outcome.value).source
+        if outcome.method == "exact" and not shown.is_resident:
+            shown.compared = self._compared
         terms = View(self._dense) if self._dense else self._two_passes.rows
         made = product.passes(outcome, self._opening_passes, view.source.times_read(seen), terms, terms)
         used = engine_used(seen, view.source, outcome.value.source)
@@ -73,7 +85,7 @@ class Statistic:
         def truth() -> View:
             return self._two_passes.exact()
 
-        return Multiplied(outcome, truth, axes, self._asked, made, used, present, self._observations)
+        return Multiplied(outcome, truth, axes, self._asked, made, used, present, self.observations)
 
     def _outcome(self) -> Outcome:
         source, kind, asked = self._dense, self._kind, self._asked

@@ -173,7 +173,7 @@ class Metric:
         return self.from_dots(_for_each_pair(_row_dots, a, b, rows, columns), a, b, rows, columns)
 
     def as_strangers(self, a: Rows, b: Rows, rows: Ints, columns: Ints) -> Floats:
-        """The merits that these pairs would have if they shared no column."""
+        """The merits that these pairs have at most, if their inner product is zero."""
         return self.from_dots(np.zeros(np.broadcast(rows, columns).shape), a, b, rows, columns)
 
     def gate(self, b: Rows) -> Gate:
@@ -328,10 +328,10 @@ class Euclidean(Metric):
 
     def as_strangers(self, a: Rows, b: Rows, rows: Ints, columns: Ints) -> Floats:
         both = self._squared(np.zeros(1), a, b, rows, columns)[1]
-        if np.all((both > 1e-280) & (both < 1e300)):
-            return -np.sqrt(both)
-        safely = np.hypot(norms.row_norms(a.data[rows]), norms.row_norms(b.data[columns]))
-        return -np.where((both > 1e-280) & (both < 1e300), np.sqrt(both), safely)
+        if both.max(initial=0) > 1e300:
+            safely = np.hypot(norms.row_norms(a.data[rows]), norms.row_norms(b.data[columns]))
+            return -np.where(both > 1e300, safely, np.sqrt(both))
+        return -np.sqrt(np.where(both > 1e-280, both, 0))  # below that, a shared column's product may have vanished
 
     def gate(self, b: Rows) -> Gate:
         return Gate(offset=np.where(b.squares < 1e300, -b.squares * (0.5 - ROUNDING), np.inf))

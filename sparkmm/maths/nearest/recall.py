@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy import special
 
 from sparkmm.maths.blocks import Block, Floats, Ints
 from sparkmm.maths.nearest import pairs
@@ -38,10 +37,10 @@ def mean_at_most(shares: Floats, delta: float) -> float:
 
     def is_ruled_out(mean: float) -> bool:
         capitals = (np.log1p(_STAKES[:, None] * (mean - values)) * repeats).sum(axis=1)
-        return bool(special.logsumexp(capitals) >= math.log(len(_STAKES) / delta))
+        return bool(np.logaddexp.reduce(capitals) >= math.log(len(_STAKES) / delta))
 
     low, high = 0.0, 1.0
-    for _ in range(40):
+    for _ in range(30):
         middle = (low + high) / 2
         low, high = (low, middle) if is_ruled_out(middle) else (middle, high)
     return high

@@ -84,16 +84,18 @@ class SparseSearch:
         """The best ``k`` that reach ``least``, and besides them all that reach ``sure``."""
         shortlist, certain = Shortlist(np.full(len(queries), least), k), []
         lined_up = self._lined_up(queries, narrow, np.minimum(shortlist.floors, sure))
+        to_beat: Floats | None = None
         for tile in tiles:
             for found in self._passing(queries, lined_up, tile):
                 if sure < np.inf:
                     certain.append(found.where(found.merits >= sure))
                     found = found.where(found.merits < sure)
-                shortlist.add(found)
+                shortlist.add(found if to_beat is None else found.where(found.merits > to_beat[found.rows]))
                 if k is not None and len(shortlist) > max(2**21, 8 * k * len(queries)):
-                    _cut_ties(shortlist, k, is_end_of_tile=False)
+                    _cut_ties(shortlist, k)
             if k is not None and shortlist.has_grown:
-                _cut_ties(shortlist, k, is_end_of_tile=True)
+                kth = _cut_ties(shortlist, k)
+                to_beat = to_beat if kth is None else kth  # a later candidate loses a tie
                 lined_up = self._lined_up(queries, narrow, np.minimum(shortlist.floors, sure))
         found = shortlist.tighten()
         return pairs.joined([pairs.best(found.where(found.merits >= least), k), *certain])
@@ -143,11 +145,12 @@ def _not_under(values: Floats, pointers: Ints, rising: Floats) -> Ints:
     return np.flatnonzero(np.logical_not(under, out=under))
 
 
-def _cut_ties(shortlist: Shortlist, k: int, is_end_of_tile: bool) -> None:
-    """Tighten the shortlist. If many ties remain, keep only the earliest, which every later tile must then beat."""
+def _cut_ties(shortlist: Shortlist, k: int) -> Floats | None:
+    """Tighten the shortlist. If many ties remain, keep only the earliest, and return each query's k-th merit."""
     found = shortlist.tighten()
-    if len(found.rows) > 2 * k * len(shortlist.floors):
-        shortlist.replace(found := pairs.best(found, k))
-        if is_end_of_tile:
-            last = pairs.last_of_full_rows(found, k)
-            shortlist.floors[last.rows] = np.nextafter(last.merits, np.inf)
+    if len(found.rows) <= 2 * k * len(shortlist.floors):
+        return None
+    shortlist.replace(found := pairs.best(found, k))
+    last, kth = pairs.last_of_full_rows(found, k), np.full(len(shortlist.floors), -np.inf)
+    kth[last.rows] = last.merits
+    return kth
