@@ -48,7 +48,7 @@ def _cases() -> list[tuple[str, Any, dict[str, Any]]]:
 
 def _line(name: str, x: Any, options: dict[str, Any], runs: int) -> list[str]:
     exact, sign = (
-        sparkmm.nearest(x, **options | {"recall": 1}).to_pandas(),
+        sparkmm.nearest(x, **dict(options, recall=1)).to_pandas(),
         -1 if "euclidean" in options.values() else 1,
     )
     least = (sign * exact["value"]).groupby(exact["row"]).min()

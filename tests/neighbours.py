@@ -5,6 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from scipy.spatial import distance
 
 from tests.support import dense
@@ -92,3 +93,11 @@ def clusters(rng, rows, width=12, count=40, spread=0.5):
     return rng.normal(size=(count, width))[np.sort(rng.integers(count, size=rows))] + spread * rng.normal(
         size=(rows, width)
     )
+
+
+def documents(rng, rows, topics=150):
+    """Each row has six words of its topic, and three that are common and weigh little."""
+    own = 10 + 12 * np.sort(rng.integers(topics, size=rows))[:, None] + rng.random((rows, 12)).argsort(axis=1)[:, :6]
+    columns = np.hstack([own, rng.random((rows, 10)).argsort(axis=1)[:, :3]])
+    values = rng.uniform(0.5, 1.5, columns.shape) * np.repeat([1, 0.3], [6, 3])
+    return sparse.csr_array((values.ravel(), (np.repeat(np.arange(rows), 9), columns.ravel())))

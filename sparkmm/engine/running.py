@@ -64,7 +64,7 @@ def to_frame(batches: Stream, schema: str) -> DataFrame:
     return engine.to_frame(build, schema)
 
 
-def visible_to_tasks(exists: Callable[[], bool]) -> bool:
+def visible_to_tasks(exists: Callable[[], bool], what: str = "can open the files") -> bool:
     """Whether ``exists`` holds on the machines that a wave of tasks reaches."""
 
     def attempt(_: int) -> list[bool]:
@@ -76,5 +76,5 @@ def visible_to_tasks(exists: Callable[[], bool]) -> bool:
     engine = choosing.engine_for(Placement.ANYWHERE)
     if engine.resources().is_one_machine:
         return True
-    with engine.job("checking that the executors can open the files"):
+    with engine.job(f"checking that the executors {what}"):
         return all(engine.collect(engine.scan([[0]] * (2 * engine.resources().cores), attempt, ()), 0))

@@ -6,18 +6,32 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
+from sklearn.neighbors import NearestNeighbors
+from sklearn.preprocessing import normalize
 
 import sparkmm
 from sparkmm.algorithms.nearest import problem
-from sparkmm.maths.nearest import copies, dense_search, metrics, pairs, shortlist, sparse_tiles
-from tests.neighbours import METRICS, assert_same, brute_force, clusters, tied_rows
+from sparkmm.maths.nearest import (
+    common_columns,
+    compiled,
+    copies,
+    dense_search,
+    metrics,
+    pairs,
+    shortlist,
+    sparse_tiles,
+)
+from tests.neighbours import METRICS, assert_same, brute_force, clusters, documents, tied_rows
 from tests.support import scattered
 
 
-@pytest.fixture(params=["dense", "sparse"])
+@pytest.fixture(params=["dense", "sparse", "compiled"])
 def stored(request, monkeypatch):
     """Stores rows in one form, and has them multiplied in it, in many small tiles."""
     monkeypatch.setattr(problem, "_SPARSE_TERM_SECONDS", 0)
+    monkeypatch.setattr(problem, "COMPILED_SECONDS", -1 if request.param == "compiled" else 1)
+    monkeypatch.setattr(common_columns, "FEWEST_ENTRIES", 2)
+    monkeypatch.setattr(common_columns, "MOST_COMMON", 3)
     monkeypatch.setattr(dense_search, "_TILE_COLUMNS", 64)
     monkeypatch.setattr(sparse_tiles, "_FIRST_ROWS", 8)
     monkeypatch.setattr(sparse_tiles, "_USUAL_ROWS", 64)
@@ -129,12 +143,22 @@ def test_nothing_costs_by_the_width_of_sparse_rows(metric, rng):
         assert_same(found, brute_force(x.toarray(), k=3, metric=metric))
 
 
-def test_the_answer_is_the_same_by_scipys_public_product(monkeypatch, rng):
-    x = scattered(rng, 300, 400, 0.02)
-    assert sparse_tiles.csr_matmat is not None
-    expected = sparkmm.nearest(x).to_pandas()
-    monkeypatch.setattr(sparse_tiles, "csr_matmat", None)
-    pd.testing.assert_frame_equal(sparkmm.nearest(x).to_pandas(), expected, check_exact=True)
+@pytest.mark.parametrize("metric", METRICS)
+@pytest.mark.parametrize("threshold", [None, 0.7])
+def test_skipping_common_columns_changes_no_digit(metric, threshold, monkeypatch, rng):
+    x, skipped, passing = documents(rng, 1500), [], compiled.passing
+    options = {"k": None if threshold else 5, "threshold": threshold and 6 if metric == "dot" else threshold}
+    monkeypatch.setattr(sparse_tiles, "_FIRST_ROWS", 128)
+    monkeypatch.setattr(problem, "COMPILED_SECONDS", -1)
+    monkeypatch.setattr(compiled, "passing", lambda batch, tile: skipped.append(batch.skipped) or passing(batch, tile))
+    found = sparkmm.nearest(normalize(x) if metric == "euclidean" else x, metric=metric, **options).to_pandas()
+    assert np.any(skipped)
+    monkeypatch.setattr(common_columns, "SAFE_SHARE", 0)
+    monkeypatch.setattr(compiled, "_compiled_loop", lambda: None)
+    with pytest.warns(UserWarning, match="Numba cannot be imported here.*answer is the same"):
+        plainly = sparkmm.nearest(normalize(x) if metric == "euclidean" else x, metric=metric, **options).to_pandas()
+    assert len(found)
+    pd.testing.assert_frame_equal(found, plainly, check_exact=True)
 
 
 def test_equal_rows_are_not_all_compared(stored, monkeypatch, rng):
@@ -172,8 +196,6 @@ def test_many_pairs_are_ordered_as_a_few_are(rng):
 
 
 def test_real_rows_against_scikit_learn(shared):
-    from sklearn.neighbors import NearestNeighbors
-
     words = np.load(shared / "data/glove/glove_6B_50d_first20000.npy")[:4000]
     films = sparkmm.read(shared / "data/movielens/ratings.csv", row="Id", column="userId", value="rating", relabel=True)
     for x, metric in [(words, "cosine"), (words, "euclidean"), (films.to_scipy()[:3000], "cosine")]:

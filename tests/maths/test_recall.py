@@ -3,26 +3,18 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import sparse
 
 import sparkmm
-from sparkmm.algorithms.nearest import sampled
-from sparkmm.maths.nearest import recall
-from tests.neighbours import METRICS, clusters, true_recall
+from sparkmm.algorithms.nearest import problem, sampled
+from sparkmm.maths.nearest import recall, sparse_search, sparse_tiles
+from tests.neighbours import METRICS, clusters, documents, true_recall
 from tests.support import most_misses
 
 
 @pytest.fixture(autouse=True)
 def _however_quick(monkeypatch):
     monkeypatch.setattr(sampled, "FEWEST_SECONDS", 0)
-
-
-def documents(rng, rows, topics=150):
-    """Each row has six words of its topic, and three that are common and weigh little."""
-    own = 10 + 12 * np.sort(rng.integers(topics, size=rows))[:, None] + rng.random((rows, 12)).argsort(axis=1)[:, :6]
-    columns = np.hstack([own, rng.random((rows, 10)).argsort(axis=1)[:, :3]])
-    values = rng.uniform(0.5, 1.5, columns.shape) * np.repeat([1, 0.3], [6, 3])
-    return sparse.csr_array((values.ravel(), (np.repeat(np.arange(rows), 9), columns.ravel())))
+    monkeypatch.setattr(sparse_tiles, "_FIRST_ROWS", 128)
 
 
 @pytest.mark.parametrize("law", ["rare", "even", "usual"])
@@ -51,6 +43,17 @@ def test_every_value_is_true_and_enough_pairs_are_found(metric, is_sparse, rng):
     np.testing.assert_allclose(table["value"][:200], everything[table["row"][:200], table["column"][:200]], atol=1e-14)
     pd.testing.assert_frame_equal(
         sparkmm.nearest(x, k=5, metric=metric, recall=0.85, rng=found.seed).to_pandas(), table
+    )
+
+
+def test_a_sampled_search_is_the_same_without_numba_and_in_other_batches(rng, monkeypatch):
+    x = documents(rng, 3000)
+    expected = sparkmm.nearest(x, recall=0.7, rng=1)
+    assert true_recall(expected, sparkmm.nearest(x)) < 1
+    monkeypatch.setattr(problem, "COMPILED_SECONDS", -1)
+    monkeypatch.setattr(sparse_search, "_BATCH_ROWS", 700)
+    pd.testing.assert_frame_equal(
+        sparkmm.nearest(x, recall=0.7, rng=1).to_pandas(), expected.to_pandas(), check_exact=True
     )
 
 
@@ -94,7 +97,7 @@ def test_a_search_that_falls_short_works_harder_and_then_is_exact(rng, monkeypat
 
 def test_where_sampling_cannot_pay_the_search_is_exact_and_says_why(rng, monkeypatch):
     noise = rng.normal(size=(3000, 200))
-    assert "over half the work" in sparkmm.nearest(noise, recall=0.9, rng=0).reason
+    assert "most of the work" in sparkmm.nearest(noise, recall=0.9, rng=0).reason
     assert "rows exactly, which saves little" in sparkmm.nearest(noise, recall=0.999, rng=0).reason
     assert "rows exactly, which saves little" in sparkmm.nearest(noise, threshold=0.9, recall=0.9, rng=0).reason
     assert not len(sparkmm.nearest(np.ones((3000, 4)), metric="correlation", recall=0.9, rng=0))

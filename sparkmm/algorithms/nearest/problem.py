@@ -13,9 +13,8 @@ from sparkmm.distributed import passes
 from sparkmm.distributed.source import Source
 from sparkmm.engine import Placement
 from sparkmm.maths import blocks, streams
-from sparkmm.maths.blocks import Block, Ints
-from sparkmm.maths.nearest import pairs
-from sparkmm.maths.nearest.cells import Probing
+from sparkmm.maths.blocks import Block, Floats, Ints
+from sparkmm.maths.nearest import common_columns, pairs
 from sparkmm.maths.nearest.pairs import Goal
 from sparkmm.maths.nearest.search import Effort, Search
 
@@ -24,8 +23,9 @@ Own: TypeAlias = Literal["none", "same"] | Ints
 
 PAIR_BYTES = 12
 # Core-seconds on the reference machine. They are not scaled to this one, so that a seed repeats everywhere.
-_PAIR_SECONDS, _DENSE_TERM_SECONDS, _SPARSE_TERM_SECONDS, _ROW_SECONDS = 6e-10, 3e-11, 1.2e-8, 2e-5
-_SAMPLED_ROWS = 2048
+_PAIR_SECONDS, _DENSE_TERM_SECONDS, _SPARSE_TERM_SECONDS, _ROW_SECONDS = 6e-10, 3e-11, 8e-9, 2e-5
+COMPILED_SECONDS = 2.0  # a shorter search is done before Numba would have been imported
+_SAMPLED_ROWS = 8192
 _WIDEST_MADE_DENSE = 2**14
 
 
@@ -70,8 +70,7 @@ class Instructions:
         )
 
     def search(self, candidates: Block) -> Search:
-        cells = self.effort.cells if isinstance(self.effort, Probing) else None
-        return Search(candidates, self.total, self.goal, cells)
+        return Search(candidates, self.total, self.goal, self.effort)
 
     def finished(self, ranking: Block) -> Block:
         """Without each query's own row, and with values in place of merits."""
@@ -102,38 +101,40 @@ def random_ids(count: int, size: int, seed: int, *use: int) -> Ints:
     return np.sort(random.choice(count, min(size, count), replace=False))
 
 
-def _column_lengths(source: Source) -> tuple[Ints, blocks.Floats]:
-    """The columns in use, and about how many entries each has."""
-    if source.random_access and source.is_sparse and source.nbytes <= 2**27:
-        sample, rows_for_each = passes.gather(source), 1.0
-    else:
-        ids = random_ids(source.count, min(_SAMPLED_ROWS, 2**24 // max(source.width, 1) + 64), 0)
-        sample, rows_for_each = passes.gather(source, ids), source.count / max(len(ids), 1)
-    columns, places = blocks.distinct_with_places(blocks.as_sparse(sample.data).indices.astype(np.int64))
-    return columns, rows_for_each * np.bincount(places, minlength=len(columns)).astype(np.float64)
+def _column_lengths(source: Source, side: int) -> tuple[Ints, Floats]:
+    """The columns in use, and about how many entries each has. The sample does not depend on how rows are stored."""
+    size = _SAMPLED_ROWS if source.is_sparse else min(_SAMPLED_ROWS, 2**24 // max(source.width, 1) + 16)
+    ids = random_ids(source.count, size, 0, side)
+    sample = blocks.as_sparse(passes.gather(source, ids).data)
+    columns, places = blocks.distinct_with_places(sample.indices.astype(np.int64))
+    return columns, np.bincount(places, minlength=len(columns)).astype(np.float64) * source.count / max(len(ids), 1)
 
 
-def _sparse_seconds(queries: Source, candidates: Source) -> float:
-    mine = _column_lengths(queries)
-    theirs = mine if candidates is queries else _column_lengths(candidates)
-    in_mine, in_theirs = blocks.matches(mine[0], theirs[0])
-    return _SPARSE_TERM_SECONDS * float((mine[1][in_mine] * theirs[1][in_theirs]).sum())
+def _sparse_work(queries: Source, candidates: Source) -> tuple[float, Ints]:
+    """The seconds that multiplying the rows as sparse ones takes at most, and their common columns."""
+    (mine, uses), (theirs, lengths) = _column_lengths(queries, 0), _column_lengths(candidates, 1)
+    in_mine, in_theirs = blocks.matches(mine, theirs)
+    longest = np.argsort(lengths, kind="stable")[-common_columns.MOST_COMMON :]
+    common = theirs[longest[lengths[longest] >= common_columns.FEWEST_ENTRIES]]
+    return _SPARSE_TERM_SECONDS * float((uses[in_mine] * lengths[in_theirs]).sum()), common
 
 
 def pose(
     queries: Source, candidates: Source, asked: Question, own: Own, placement: Placement, with_strangers: bool = True
 ) -> Problem:
     """Sparse rows that are nearly full are made dense, and dense ones are made sparse to meet very sparse ones."""
-    width, is_sparse = queries.width, False
+    width, is_sparse, common = queries.width, False, np.zeros(0, np.int64)
     seconds = float(queries.stored) * candidates.stored * (_PAIR_SECONDS + _DENSE_TERM_SECONDS * width)
     if queries.is_sparse or candidates.is_sparse:
-        sparse_seconds = _sparse_seconds(queries, candidates)
+        sparse_seconds, common = _sparse_work(queries, candidates)
         must_stay = queries.is_sparse and candidates.is_sparse and (width > _WIDEST_MADE_DENSE or not with_strangers)
         is_sparse = must_stay or sparse_seconds < seconds
         seconds = sparse_seconds if is_sparse else seconds
     sought = None if asked.k is None else asked.k + (not isinstance(own, str) or own == "same")
     sought = None if sought is None or sought >= candidates.count else sought
-    goal = Goal(asked.metric, sought, asked.least_merit, with_strangers)
+    goal = Goal(
+        asked.metric, sought, asked.least_merit, with_strangers, common, is_sparse and seconds > COMPILED_SECONDS
+    )
     most = float(min(asked.k or candidates.stored, candidates.stored))
     instructions = Instructions(goal, asked.k, own, candidates.count, is_sparse, most)
     return Problem(queries, candidates, instructions, seconds + _ROW_SECONDS * queries.stored, placement)

@@ -13,6 +13,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
+import warnings
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -26,7 +27,7 @@ from sparkmm.distributed.source import Source
 from sparkmm.engine import Placement, Reader, Stream
 from sparkmm.maths import blocks
 from sparkmm.maths.blocks import Block
-from sparkmm.maths.nearest import pairs
+from sparkmm.maths.nearest import compiled, pairs
 from sparkmm.maths.nearest.search import Effort, Search
 
 QUICK_SECONDS = 0.2  # a shorter search is done before tasks could start
@@ -179,8 +180,22 @@ def route(problem: Problem) -> str:
     return "in meetings" if is_cluster and is_heavy and not isinstance(queries, MemorySource) else "by queries"
 
 
+def _warn_if_not_compiled() -> None:
+    on_one_machine = engine.resources(Placement.ANYWHERE).is_one_machine
+    if not (
+        compiled.is_available() if on_one_machine else engine.visible_to_tasks(compiled.is_available, "have Numba")
+    ):
+        warnings.warn(
+            f"Numba cannot be imported {'here' if on_one_machine else 'on every executor'}, so this search of sparse "
+            "rows takes about three times as long. Its answer is the same. Install the package numba.",
+            stacklevel=2,
+        )
+
+
 def rankings(problem: Problem) -> Stream:
     """The finished ranking of every query, in blocks. Only the route by candidates starts any work."""
+    if problem.instructions.goal.may_compile:
+        _warn_if_not_compiled()
     chosen = route(problem)
     if chosen == "by candidates":
         ranking = _by_candidates(problem, passes.gather(problem.queries))
@@ -195,7 +210,7 @@ class FewQueries:
     """Answers small samples of the queries. Candidates that make one tile are made ready once, on the driver."""
 
     def __init__(self, problem: Problem) -> None:
-        """The problem's effort gives the cells that later efforts probe, if any."""
+        """If any answer is to be sampled, the problem must have an effort, with the cells that all will probe."""
         self._problem = problem
 
     @functools.cached_property

@@ -20,13 +20,17 @@ from sparkmm.distributed import passes
 from sparkmm.distributed.source import Source
 from sparkmm.maths import streams
 from sparkmm.maths.blocks import Block, Ints
-from sparkmm.maths.nearest import cells, recall, search
+from sparkmm.maths.nearest import cells, pairs, recall, search
 from sparkmm.maths.nearest.cells import Cells, Probing
-from sparkmm.maths.nearest.pruning import ColumnWeights, Pruning
+from sparkmm.maths.nearest.common_columns import Boldness
+from sparkmm.maths.nearest.metrics import Rows
+from sparkmm.maths.nearest.sparse_search import SparseSearch
 
 FEWEST_SECONDS = 3.0  # a shorter exact search takes no longer than tuning and checking would
-SHARES = 0.5 / 1.15 ** np.arange(31)[::-1]  # of the exact search's arithmetic. With more, sampling saves nothing.
-_MORE_EFFORT = 3  # steps up in SHARES after a check has failed
+_PROBED_SHARES = (0.5 / 1.15 ** np.arange(31)[::-1]).tolist()
+_BOLDNESSES = (1.05 ** np.arange(31, 0, -1)).tolist()
+_MOST_SHARE = 0.8  # of the exact search's products. With more, sampling saves too little to pay for its checks.
+_MORE_EFFORT = 3  # steps up the list of efforts after a check has failed
 _MOST_ATTEMPTS = 3
 _MOST_CHECK_ROUNDS = 8
 _GUIDE, _CENTRES, _TUNING, _CHECK = range(4)  # the uses of the seed
@@ -49,17 +53,17 @@ def answer(problem: Problem, asked: Question) -> Answer | str:
         return "every row is among the nearest"
     if not _are_enough(problem, size := _sample_size(problem, asked, 1)):
         return _too_few(size, asked)
-    guide = _guide(problem, asked, tuning := _random_rows(problem, asked, size))
-    if guide is None:
+    guide, _ = search.prepared(guide_rows := _guide_rows(problem, asked), problem.instructions.goal)
+    if not len(guide):
         return "too few rows have a value under the metric"
-    k = problem.instructions.goal.k
-    efforts = [guide.effort(share, k) for share in SHARES]
-    few = routes.FewQueries(_with_effort(problem, efforts[0]))
-    truth = few.ranking(tuning, None)
+    probings = [] if guide_rows.is_sparse else _probings(guide, problem, asked)
+    few = routes.FewQueries(_with_effort(problem, probings[0] if probings else Boldness(1, 1)))
+    truth = few.ranking(tuning := _random_rows(problem, asked, size), None)
     if (needed := _sample_size(problem, asked, _unevenness(truth, asked))) > 1.2 * size:
         if not _are_enough(problem, size := needed):
             return _too_few(size, asked)
         truth = few.ranking(tuning := _random_rows(problem, asked, size), None)
+    efforts = probings or _boldnesses(guide, problem, tuning, truth)
     step = _least_step(few, efforts, tuning, truth, asked)
     for attempt, effort in enumerate(efforts[step::_MORE_EFFORT][:_MOST_ATTEMPTS]):
         found = output.computed(_with_effort(problem, effort))
@@ -69,7 +73,7 @@ def answer(problem: Problem, asked: Question) -> Answer | str:
             return Answer(found, "sampled", reason, bound, checked)
     if step < len(efforts):
         return f"a sampled search fell short of a recall of {asked.recall:g} when it was checked"
-    return f"a recall of {asked.recall:g} takes over half the work of the exact search on these rows"
+    return f"a recall of {asked.recall:g} takes most of the work of the exact search on these rows"
 
 
 def _sample_size(problem: Problem, asked: Question, unevenness: float) -> int:
@@ -103,23 +107,35 @@ def _random_rows(problem: Problem, asked: Question, size: int) -> Block:
     return passes.gather(problem.queries, random_ids(problem.queries.count, size, asked.seed, _TUNING))
 
 
-def _with_effort(problem: Problem, effort: Probing | Pruning) -> Problem:
+def _with_effort(problem: Problem, effort: Probing | Boldness) -> Problem:
     return dataclasses.replace(problem, instructions=dataclasses.replace(problem.instructions, effort=effort))
 
 
-def _guide(problem: Problem, asked: Question, queries: Block) -> Cells | ColumnWeights | None:
-    """What tells a search which candidates to leave out. It is made from as many of them as it needs, or as fit."""
+def _guide_rows(problem: Problem, asked: Question) -> Block:
+    """Random candidates, from which to learn which of them a search can leave out."""
     candidates, instructions = problem.candidates, problem.instructions
     size = math.ceil(candidates.count * min(1, sides.TILE_BYTES / 2 / max(instructions.bytes_of(candidates), 1)))
-    size = size if instructions.is_sparse else min(size, cells.ROWS_FOR_A_CELL * cells.cell_count(candidates.count))
-    block = instructions.whole(passes.gather(candidates, random_ids(candidates.count, size, asked.seed, _GUIDE)))
-    sample, positions = search.prepared(block, asked.metric)
-    if not len(sample):
-        return None
-    if instructions.is_sparse:
-        ids, used = block.index[positions], instructions.whole(queries).data
-        return ColumnWeights(asked.metric, sample, ids, candidates.count / len(block), used)
-    return Cells(asked.metric, sample, candidates.count, streams.stream(asked.seed, streams.Stage.NEAREST, _CENTRES))
+    size = min(size, cells.ROWS_FOR_A_CELL * cells.cell_count(candidates.count))
+    return instructions.whole(passes.gather(candidates, random_ids(candidates.count, size, asked.seed, _GUIDE)))
+
+
+def _probings(guide: Rows, problem: Problem, asked: Question) -> list[Probing | Boldness]:
+    """The efforts for dense rows, least first."""
+    random = streams.stream(asked.seed, streams.Stage.NEAREST, _CENTRES)
+    made = Cells(asked.metric, guide, problem.candidates.count, random)
+    return [made.effort(share, problem.instructions.goal.k) for share in _PROBED_SHARES]
+
+
+def _boldnesses(guide: Rows, problem: Problem, tuning: Block, truth: Block) -> list[Probing | Boldness]:
+    """The efforts for sparse rows, least first. What each saves depends on the floors that the queries reach."""
+    instructions, floors = problem.instructions, np.full(len(truth), problem.instructions.goal.least)
+    if instructions.k is not None:
+        last = pairs.last_of_full_rows(pairs.of_ranking(truth), instructions.k)
+        floors[last.rows] = instructions.goal.metric.sign * last.merits
+    queries, positions = search.prepared(instructions.whole(tuning), instructions.goal)
+    counter = SparseSearch(guide, dataclasses.replace(instructions.goal, may_compile=False), is_bold=True)
+    safely, *boldly = (counter.products(queries, floors[positions], times) for times in (1.0, *_BOLDNESSES))
+    return [Boldness(times, made / safely if safely else 1.0) for times, made in zip(_BOLDNESSES, boldly, strict=True)]
 
 
 def _bound(missed: Ints, pairs_per_row: float, most_seen: int, asked: Question, attempt: int) -> float:
@@ -129,10 +145,10 @@ def _bound(missed: Ints, pairs_per_row: float, most_seen: int, asked: Question, 
 
 
 def _least_step(
-    few: routes.FewQueries, efforts: list[Probing | Pruning], tuning: Block, truth: Block, asked: Question
+    few: routes.FewQueries, efforts: list[Probing | Boldness], tuning: Block, truth: Block, asked: Question
 ) -> int:
     """The first of the efforts with which the tuning rows would themselves pass the check, found by halving."""
-    efforts_that_pay = sum(effort.share <= 1.1 * SHARES[-1] for effort in efforts)
+    efforts_that_pay = sum(effort.share <= _MOST_SHARE for effort in efforts)
     low, high, most_seen = 0, efforts_that_pay, int(recall.counts(truth).max())
     while low < high:
         found = few.ranking(tuning, efforts[middle := (low + high) // 2])

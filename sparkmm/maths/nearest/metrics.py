@@ -42,13 +42,30 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class Gate:
-    """A quick test of an inner product: the pair may be good enough only if ``dot·scale + offset ≥ least``.
+    """A quick test of an inner product: a pair can be good enough only if ``dot ≥ least·length + offset``.
 
-    These two have a value for each candidate, or are None. `Metric.least_dots` gives ``least`` for each query.
+    These two have a value for each candidate, and one of them is the same for all. `Metric.least_dots` gives
+    ``least`` for each query.
     """
 
-    scale: Floats | None = None
-    offset: Floats | None = None
+    lengths: Floats
+    offsets: Floats
+
+    def of(self, some: Ints) -> Gate:
+        return Gate(self.lengths.take(some), self.offsets.take(some))
+
+    def needs(self, least: Any, left_out: Any, norms_beside: Floats) -> Floats:
+        """What a part of an inner product must be, if the rest is of two vectors that have these two norms."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            return least * self.lengths + self.offsets - left_out * norms_beside
+
+    def reach(self, norms_beside: Floats) -> tuple[float, float]:
+        """``slope`` and ``start``, such that no vector whose norm is under ``(least + start) / slope`` can pass.
+
+        That is, not by its inner product with the parts of the candidates that have those norms.
+        """
+        used = np.flatnonzero(norms_beside)
+        return (norms_beside[used] / self.lengths[used]).max(initial=0), self.offsets[used].min(initial=np.inf)
 
 
 def _row_sums(data: Data) -> Floats:
@@ -170,6 +187,7 @@ class Metric:
         return finite(dots)
 
     def of_pairs(self, a: Rows, b: Rows, rows: Ints, columns: Ints) -> Floats:
+        """The merits of pairs of dense rows."""
         return self.from_dots(_for_each_pair(_row_dots, a, b, rows, columns), a, b, rows, columns)
 
     def as_strangers(self, a: Rows, b: Rows, rows: Ints, columns: Ints) -> Floats:
@@ -177,11 +195,11 @@ class Metric:
         return self.from_dots(np.zeros(np.broadcast(rows, columns).shape), a, b, rows, columns)
 
     def gate(self, b: Rows) -> Gate:
-        return Gate()
+        return Gate(np.ones(len(b)), np.zeros(len(b)))
 
-    def least_dots(self, merits: Floats, a: Rows) -> Floats:
-        """For each query, what a pair must show at the `Gate` to reach that merit."""
-        return merits
+    def least_dots(self, merits: Floats, a: Rows, b: Rows) -> Floats:
+        """For each query, what the `Gate` asks of a pair that is to reach that merit."""
+        return merits * np.where(merits > 0, 1 - ROUNDING, 1 + ROUNDING)
 
     def stranger_orders(self, a: Rows, b: Rows) -> list[tuple[Any, Floats | None]]:
         """How the candidates that share no column with a query rank for it.
@@ -204,9 +222,9 @@ class Cosine(Metric):
         return _cosines(dots, a.squares[rows] * b.squares[columns])
 
     def gate(self, b: Rows) -> Gate:
-        return Gate(scale=1 / np.sqrt(np.where(b.squares > 0, b.squares, 1.0)))
+        return Gate(np.sqrt(b.squares), np.zeros(len(b)))
 
-    def least_dots(self, merits: Floats, a: Rows) -> Floats:
+    def least_dots(self, merits: Floats, a: Rows, b: Rows) -> Floats:
         return (np.clip(merits, -2, 2) - ROUNDING) * np.sqrt(a.squares)
 
 
@@ -230,8 +248,12 @@ class Covariance(Metric):
     def from_dots(self, dots: Floats, a: Rows, b: Rows, rows: Ints, columns: Ints) -> Floats:
         return finite(self._centred_dots(dots, a, b, rows, columns) / (a.width * float(a.width - self.ddof)))
 
-    def least_dots(self, merits: Floats, a: Rows) -> Floats:
-        return np.full(len(a), -np.inf)
+    def least_dots(self, merits: Floats, a: Rows, b: Rows) -> Floats:
+        """Where no row has a negative sum, centring only lowers an inner product. Otherwise there is no gate."""
+        return np.where((a.sums >= 0) & (b.sums.min() >= 0), self._least_centred_dots(merits, a), -np.inf)
+
+    def _least_centred_dots(self, merits: Floats, a: Rows) -> Floats:
+        return merits * np.where(merits > 0, 1 - ROUNDING, 1 + ROUNDING) * (a.width - self.ddof)
 
     def _stranger_key(self, b: Rows) -> Floats:
         return b.sums
@@ -260,6 +282,12 @@ class Correlation(Covariance):
         spreads = self._spreads(a, rows) * self._spreads(b, columns)
         return _cosines(self._centred_dots(dots, a, b, rows, columns), spreads)
 
+    def gate(self, b: Rows) -> Gate:
+        return Gate(np.sqrt(self._spreads(b)), np.zeros(len(b)))
+
+    def _least_centred_dots(self, merits: Floats, a: Rows) -> Floats:
+        return (np.clip(merits, -2, 2) - ROUNDING) * np.sqrt(self._spreads(a)) / a.width
+
     def _stranger_key(self, b: Rows) -> Floats:
         return _cosines(b.sums, self._spreads(b) * b.width)
 
@@ -279,7 +307,7 @@ class Jaccard(Metric):
     def from_dots(self, dots: Floats, a: Rows, b: Rows, rows: Ints, columns: Ints) -> Floats:
         return dots / np.maximum(a.squares[rows] + b.squares[columns] - dots, 1)
 
-    def least_dots(self, merits: Floats, a: Rows) -> Floats:
+    def least_dots(self, merits: Floats, a: Rows, b: Rows) -> Floats:
         return (np.clip(merits, -2, 2) - ROUNDING) * a.squares
 
 
@@ -322,8 +350,6 @@ class Euclidean(Metric):
         return -finite(_for_each_pair(distances, a, b, rows, columns))
 
     def of_pairs(self, a: Rows, b: Rows, rows: Ints, columns: Ints) -> Floats:
-        if sparse.issparse(a.data):  # as the sparse search computes them
-            return super().of_pairs(a, b, rows, columns)
         return self._subtracted(a, b, rows, columns)
 
     def as_strangers(self, a: Rows, b: Rows, rows: Ints, columns: Ints) -> Floats:
@@ -334,9 +360,9 @@ class Euclidean(Metric):
         return -np.sqrt(np.where(both > 1e-280, both, 0))  # below that, a shared column's product may have vanished
 
     def gate(self, b: Rows) -> Gate:
-        return Gate(offset=np.where(b.squares < 1e300, -b.squares * (0.5 - ROUNDING), np.inf))
+        return Gate(np.ones(len(b)), np.where(b.squares < 1e300, b.squares * (0.5 - ROUNDING), -np.inf))
 
-    def least_dots(self, merits: Floats, a: Rows) -> Floats:
+    def least_dots(self, merits: Floats, a: Rows, b: Rows) -> Floats:
         with np.errstate(over="ignore", invalid="ignore"):
             least = a.squares * (0.5 - ROUNDING) - merits**2 * (0.5 + ROUNDING) - 1e-290
         return np.where(a.squares < 1e300, least, -np.inf)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from sparkmm.maths.blocks import Block, Floats, Ints
 from sparkmm.maths.nearest.metrics import Metric
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Goal:
     """For each query, the best ``k`` candidates whose merit is at least ``least``. None stands for all of them."""
 
@@ -26,6 +26,8 @@ class Goal:
     k: int | None
     least: float = -math.inf
     with_strangers: bool = True  # whether two sparse rows with an inner product of zero count as a pair
+    common_columns: Ints = field(default_factory=lambda: np.zeros(0, np.int64))  # of sparse rows, the longest last
+    may_compile: bool = False  # whether a sparse search is long enough to wait for the compiled loop
 
 
 class Pairs(NamedTuple):

@@ -1,85 +1,137 @@
-"""The inner products of sparse rows, in pieces that stay in the processor's cache.
+"""Sparse candidates in tiles, and the pairs of a query and a tile that pass the gate.
 
-SciPy's kernel adds each product into an array with a place for every candidate. With a few thousand candidates at a
-time that array is in the cache, and the kernel runs about twice as fast as over all of them.
+A product is added into an array with a place for every candidate. With a few thousand candidates at a time that array
+stays in the processor's cache, which is up to three times as fast as with all of them.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from sparkmm.maths import blocks
 from sparkmm.maths.blocks import Data, Floats, Ints
+from sparkmm.maths.nearest import pairs
+from sparkmm.maths.nearest.metrics import Gate
 
-try:  # the operator @ runs this after a first pass that only counts, which would add about half to the time
-    from scipy.sparse._sparsetools import csr_matmat
-except ImportError:
-    csr_matmat = None
-
-_FIRST_ROWS, _USUAL_ROWS = 1024, 8192
+_FIRST_ROWS, _USUAL_ROWS = 1024, 16384
 _PIECE_PRODUCTS = 2**18
+_MOST_TILES = 256
 
 
 @dataclass(frozen=True, eq=False)
 class Tile:
-    """The candidates from ``start`` on, held by columns: row t of ``by_column`` has their entries in column t."""
+    """Some consecutive candidates, in the order of ``members``. Row t of ``by_column`` has their column t."""
 
-    start: int
+    members: Ints
     by_column: Data
+    gate: Gate
+    common: Data  # row i has member i's entries in the common columns, which are the last ones
+    common_norms: Floats
 
 
-@dataclass(frozen=True, eq=False)
-class Dots:
-    """Some queries' inner products with a tile, as the arrays of a sparse matrix. The next piece overwrites them."""
+class Batch(NamedTuple):
+    """Some queries, with what the gate asks of each, how many of its last entries it skips, and their norm."""
 
-    first_row: int
-    pointers: Any
-    columns: Any
-    values: Floats
-
-
-def cut(candidates: Data) -> list[Tile]:
-    """The tiles start small and double, so that the floors have risen before most of the products are made.
-
-    Each tile has a pointer for every column, so there are few tiles where the columns are short.
-    """
-    (count, width), edges = candidates.shape, [0]
-    lengths = np.bincount(candidates.indices).astype(np.float64)
-    usual_length = (lengths * lengths).sum() / max(candidates.nnz, 1)
-    most_tiles = max(1, int(min(usual_length / 16, (2**22 + 2 * candidates.nnz) / max(width, 1))))
-    largest = max(_USUAL_ROWS, count // most_tiles)
-    while edges[-1] < count:
-        edges.append(min(count, edges[-1] + min(max(edges[-1], _FIRST_ROWS, largest // 16), largest)))
-    return [Tile(low, candidates[low:high].T.tocsr()) for low, high in zip(edges, edges[1:], strict=False)]  # noqa: RUF007
+    entries: Data
+    least: Floats
+    skipped: Ints
+    skipped_norms: Floats
 
 
-def products_per_row(queries: Data, lengths: Any) -> Ints:
-    """How many products each query makes, with candidates whose columns have these ``lengths``."""
-    return np.diff(np.append(0, np.cumsum(lengths[queries.indices], dtype=np.int64))[queries.indptr])
+class Passed(NamedTuple):
+    """Pairs of a query and a tile's member, both by position, with their whole inner products."""
+
+    rows: Ints
+    members: Ints
+    dots: Floats
 
 
-def dots(queries: Data, tile: Tile) -> Iterator[Dots]:
-    """The inner products that are not zero. Each is added up in the order of the columns."""
-    right, width = tile.by_column, tile.by_column.shape[1]
-    most = np.minimum(products_per_row(queries, np.diff(right.indptr)), width)
-    kind = np.result_type(queries.indices, queries.indptr, right.indices, right.indptr)
-    left_pointers, left_columns, right_pointers, right_columns = (
-        np.asarray(part, kind) for part in (queries.indptr, queries.indices, right.indptr, right.indices)
-    )
-    room = max(_PIECE_PRODUCTS, 2 * width)
-    columns, values = np.empty(room, kind), np.empty(room)
-    for at in blocks.cuts(most, room):
-        if csr_matmat is None:
-            product = queries[at] @ right
-            yield Dots(at.start, product.indptr, product.indices, product.data)
-            continue
-        pointers = np.empty(at.stop - at.start + 1, kind)
-        left = left_pointers[at.start : at.stop + 1], left_columns, queries.data
-        csr_matmat(
-            len(pointers) - 1, width, *left, right_pointers, right_columns, right.data, pointers, columns, values
+def cut(candidates: Data, edges: list[int], gate: Gate, common: Data, common_norms: Floats) -> list[Tile]:
+    kinds, tiles = _longest_columns(candidates), []
+    for low, high in pairwise(edges):
+        members = low + np.argsort(kinds[low:high], kind="stable")
+        tiles.append(
+            Tile(members, candidates[members].T.tocsr(), gate.of(members), common[members], common_norms[members])
         )
-        yield Dots(at.start, pointers, columns[: pointers[-1]], values[: pointers[-1]])
+    return tiles
+
+
+def edges(candidates: Data, lengths: Ints) -> list[int]:
+    """Where to cut candidates whose columns have these ``lengths``.
+
+    The tiles start small and double, so that the floors have risen before most of the products are made. Each has a
+    pointer for every column, so there are few tiles where the columns are short.
+    """
+    (count, width), found = candidates.shape, [0]
+    usual_length = float((lengths * lengths).sum()) / max(candidates.nnz, 1)
+    most_tiles = max(1, int(min(usual_length / 16, (2**22 + 2 * candidates.nnz) / max(width, 1), _MOST_TILES)))
+    largest = max(_USUAL_ROWS, count // most_tiles)
+    first = max(_FIRST_ROWS, largest >> min(4, most_tiles - 1))
+    while found[-1] < count:
+        found.append(min(count, found[-1] + min(max(found[-1], first), largest)))
+    return found
+
+
+def _longest_columns(candidates: Data) -> Ints:
+    """Each row's last column, which is its longest if it has a common one. In that order, sums lie side by side."""
+    return np.append(0, candidates.indices)[candidates.indptr[1:]]
+
+
+def products(queries: Data, lengths: Ints) -> Ints:
+    """How many products each query makes, with candidates whose columns have these ``lengths``."""
+    return np.diff(np.append(0, np.cumsum(lengths[queries.indices]))[queries.indptr])
+
+
+def unskipped(batch: Batch) -> Data:
+    entries = batch.entries
+    lengths = np.diff(entries.indptr) - batch.skipped
+    places = np.repeat(entries.indptr[:-1], lengths) + pairs.places_in_rows(lengths)
+    return blocks.csr(entries.data[places], entries.indices[places], np.append(0, np.cumsum(lengths)), entries.shape[1])
+
+
+def easiest_gates(batch: Batch, tile: Tile) -> Floats:
+    """For each query, the least that the gate needs of any member. One number is quicker to test against than many."""
+    lengths, offsets = tile.gate.lengths, tile.gate.offsets
+    with np.errstate(invalid="ignore", over="ignore"):
+        whole = np.minimum(batch.least * lengths.min(), batch.least * lengths.max()) + offsets.min()
+        return np.fmax(whole - batch.skipped_norms * tile.common_norms.max(), -np.inf)
+
+
+def passing(batch: Batch, tile: Tile) -> Iterator[Passed]:
+    """By SciPy. `compiled.passing` gives the very same pairs.
+
+    A NaN, as from an overflow, is not under what the gate needs, and so it passes and is reported.
+    """
+    kept, easiest = unskipped(batch), easiest_gates(batch, tile)
+    most = np.minimum(products(kept, np.diff(tile.by_column.indptr)), len(tile.members))
+    for at in blocks.cuts(most, max(_PIECE_PRODUCTS, 4 * len(tile.members))):
+        product = kept[at] @ tile.by_column
+        places = np.flatnonzero(~(product.data < easiest[at].repeat(np.diff(product.indptr))))
+        rows = np.arange(at.start, at.stop).repeat(np.diff(places.searchsorted(product.indptr)))
+        found = Passed(rows, product.indices[places].astype(np.int64), product.data[places])
+        found = _through_gate(found, batch, tile, batch.skipped_norms[rows])
+        if batch.skipped[at].any():
+            _add_skipped(found, batch, tile.common)
+            found = _through_gate(found, batch, tile, 0.0)
+        yield found
+
+
+def _through_gate(found: Passed, batch: Batch, tile: Tile, left_out: Floats | float) -> Passed:
+    needed = tile.gate.of(found.members).needs(batch.least[found.rows], left_out, tile.common_norms[found.members])
+    kept = np.flatnonzero(~(found.dots < needed))
+    return Passed(found.rows[kept], found.members[kept], found.dots[kept])
+
+
+def _add_skipped(found: Passed, batch: Batch, common: Data) -> None:
+    entries, counts = batch.entries, batch.skipped[found.rows]
+    for from_end in range(counts.max(initial=0), 0, -1):
+        some = np.flatnonzero(counts >= from_end)
+        places = entries.indptr[found.rows[some] + 1] - from_end
+        theirs = common[found.members[some], entries.indices[places] - (entries.shape[1] - common.shape[1])]
+        with np.errstate(over="ignore", invalid="ignore"):
+            found.dots[some] += entries.data[places] * theirs
