@@ -47,8 +47,9 @@ def _cases() -> list[tuple[str, Any, dict[str, Any]]]:
 
 
 def _line(name: str, x: Any, options: dict[str, Any], runs: int) -> list[str]:
+    exactly: dict[str, Any] = options | {"recall": 1}
     exact, sign = (
-        sparkmm.nearest(x, **dict(options, recall=1)).to_pandas(),
+        sparkmm.nearest(x, **exactly).to_pandas(),
         -1 if "euclidean" in options.values() else 1,
     )
     least = (sign * exact["value"]).groupby(exact["row"]).min()

@@ -96,8 +96,8 @@ def clusters(rng, rows, width=12, count=40, spread=0.5):
 
 
 def documents(rng, rows, topics=150):
-    """Each row has six words of its topic, and three that are common and weigh little."""
+    """Each row has six words of its topic, and three of ten common ones."""
     own = 10 + 12 * np.sort(rng.integers(topics, size=rows))[:, None] + rng.random((rows, 12)).argsort(axis=1)[:, :6]
     columns = np.hstack([own, rng.random((rows, 10)).argsort(axis=1)[:, :3]])
-    values = rng.uniform(0.5, 1.5, columns.shape) * np.repeat([1, 0.3], [6, 3])
+    values = rng.uniform(0.5, 1.5, columns.shape)
     return sparse.csr_array((values.ravel(), (np.repeat(np.arange(rows), 9), columns.ravel())))

@@ -32,7 +32,7 @@ def stored(request, monkeypatch):
     monkeypatch.setattr(problem, "COMPILED_SECONDS", -1 if request.param == "compiled" else 1)
     monkeypatch.setattr(common_columns, "FEWEST_ENTRIES", 2)
     monkeypatch.setattr(common_columns, "MOST_COMMON", 3)
-    monkeypatch.setattr(dense_search, "_TILE_COLUMNS", 64)
+    monkeypatch.setattr(dense_search, "_TILE_CANDIDATES", 50)
     monkeypatch.setattr(sparse_tiles, "_FIRST_ROWS", 8)
     monkeypatch.setattr(sparse_tiles, "_USUAL_ROWS", 64)
     return np.asarray if request.param == "dense" else lambda x: sparse.csr_array(np.asarray(x))
@@ -152,7 +152,7 @@ def test_skipping_common_columns_changes_no_digit(metric, threshold, monkeypatch
     monkeypatch.setattr(problem, "COMPILED_SECONDS", -1)
     monkeypatch.setattr(compiled, "passing", lambda batch, tile: skipped.append(batch.skipped) or passing(batch, tile))
     found = sparkmm.nearest(normalize(x) if metric == "euclidean" else x, metric=metric, **options).to_pandas()
-    assert np.any(skipped)
+    assert np.concatenate(skipped).any()
     monkeypatch.setattr(common_columns, "SAFE_SHARE", 0)
     monkeypatch.setattr(compiled, "_compiled_loop", lambda: None)
     with pytest.warns(UserWarning, match="Numba cannot be imported here.*answer is the same"):

@@ -18,7 +18,7 @@ from sparkmm.maths.blocks import Data, Floats, Ints
 
 MOST_COMMON = 256
 FEWEST_ENTRIES = 128  # in a common column. Skipping a shorter one saves less than it costs.
-_MOST_SKIPPED = 16  # by one query
+_MOST_SKIPPED = 64  # by one query
 SAFE_SHARE = 0.99  # of the norm that could just reach the floor, which leaves room for rounding
 
 

@@ -106,4 +106,4 @@ def passing(batch: Batch, tile: Tile) -> Iterator[Passed]:
     while row < len(batch.least):
         out = np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room)
         row, size = _compiled_loop()(queries, candidates, in_common, row, out)
-        yield Passed(*(part[:size].copy() for part in out))
+        yield Passed(out[0][:size].copy(), out[1][:size].copy(), out[2][:size].copy())

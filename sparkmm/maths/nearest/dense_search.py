@@ -1,14 +1,15 @@
 """The nearest of some dense candidates: screen them in float32, and compute in full the few that remain.
 
 The scores are made a tile at a time, and a tile is small enough to stay in the processor's cache. One pass over it
-finds each query's greatest score. Most queries have none above their floor, and are done with that tile.
+finds each query's greatest score in each small group of candidates. Few groups reach a floor, and only those are read
+again.
 """
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,11 +22,14 @@ from sparkmm.maths.nearest.pairs import Goal, Pairs
 from sparkmm.maths.nearest.screens import Screened
 from sparkmm.maths.nearest.shortlist import Shortlist
 
-_TILE_COLUMNS = 1024
-_TILE_SCORES = 2**18
+_TILE_CANDIDATES, _TILE_QUERIES = 256, 1984  # not a power of two, whose rows would compete for one part of the cache
+_GROUP, _MOST_WAITING = 32, 2**13
+# OpenBLAS multiplies up to a million terms without first copying them, which is a third quicker on narrow rows.
+_STRIP, _WIDEST_IN_STRIPS = 64, 61
 _WIDE = 128  # rows this wide take so much arithmetic that BLAS gains more from a larger tile than the cache does
 _FEWEST_SCREENED = 32  # for fewer queries, making the coordinates takes longer than working in float64
 _MOST_UNCHECKED = 2**21
+_LARGEST = 1e38  # beyond every score, and within float32
 
 
 class DenseSearch:
@@ -73,9 +77,10 @@ class DenseSearch:
             return crowds.best(queries, self.candidates, self.goal)
         screening = _Screening(self, queries)
         if probing is None:
-            starts = np.arange(0, len(self.candidates), _TILE_COLUMNS)
+            everyone = screening.in_strips(np.arange(len(queries)))
+            starts = np.arange(0, len(self.candidates), screening.tile_candidates)
             for start in np.random.default_rng(0).permutation(starts).tolist():
-                screening.meet(None, start, min(start + _TILE_COLUMNS, len(self.candidates)))
+                screening.meet(everyone, start, min(start + screening.tile_candidates, len(self.candidates)))
         else:
             probed = probing.cells.nearest(queries, probing.probes)
             self._probe(screening, probed[:, :1])  # the nearest cell sets a high floor for the others
@@ -88,8 +93,18 @@ class DenseSearch:
         count, starts = len(probed), self._arrangement[1].tolist()
         cells, queries = np.divmod(np.sort(probed * np.int64(count) + np.arange(count)[:, None], axis=None), count)
         for cell, at in blocks.groups(cells):
-            for start in range(starts[cell], starts[cell + 1], _TILE_COLUMNS):
-                screening.meet(queries[at], start, min(start + _TILE_COLUMNS, starts[cell + 1]))
+            size = starts[cell + 1] - starts[cell]
+            some, tiles = screening.in_strips(queries[at]), -(-size // screening.tile_candidates)
+            for tile in range(tiles):
+                screening.meet(some, starts[cell] + size * tile // tiles, starts[cell] + size * (tile + 1) // tiles)
+
+
+class _Strips(NamedTuple):
+    """The queries of one tile. ``rows`` repeats its last query to fill the last strip, after the ``real`` ones."""
+
+    rows: Ints
+    real: int
+    coordinates: Any  # for each strip, a column for each query
 
 
 class _Screening:
@@ -103,47 +118,69 @@ class _Screening:
         floors = np.where(self._is_crowded, np.inf, search.screen.scores_for(self._goal.least, screened) - doubts)
         self._shortlist = Shortlist(floors, self._goal.k, doubts, search.screened.doubts)
         self._checked: list[Pairs] = []
-        self._scores = np.empty(_TILE_SCORES * (4 if queries.width >= _WIDE else 1), np.float32)
-        self._everyone = np.arange(len(queries))
+        self._waiting: list[tuple[Any, Ints, Ints]] = []  # groups' scores, their queries and their first candidates
+        self._waiting_groups = 0
+        self.tile_candidates = _TILE_CANDIDATES * (4 if queries.width >= _WIDE else 1)
+        self._scores = np.empty((self.tile_candidates + _GROUP) * (_TILE_QUERIES + _STRIP), np.float32)
 
-    def meet(self, some: Ints | None, start: int, stop: int) -> None:
-        """Screen the candidates from ``start`` to ``stop`` for ``some`` queries, or for all of them."""
-        queries, candidates = self._screened, self._search.screened
-        step = len(self._scores) // (stop - start)
-        for low in range(0, len(self._everyone if some is None else some), step):
-            at = slice(low, low + step) if some is None else some[low : low + step]
-            rows = self._everyone[at]
-            scores = self._scores[: len(rows) * (stop - start)].reshape(len(rows), -1)
-            np.matmul(queries.coordinates[at], candidates.coordinates[start:stop].T, out=scores)
-            self._search.screen.finish(scores, queries.sizes[at], candidates.sizes[start:stop])
-            hopeful = np.flatnonzero(scores.max(axis=1) >= self._shortlist.floors[at])
-            if len(hopeful):
-                self._admit(scores if len(hopeful) == len(rows) else scores[hopeful], rows[hopeful], start)
+    def in_strips(self, some: Ints) -> list[_Strips]:
+        found, coordinates = [], self._screened.coordinates
+        for low in range(0, len(some), _TILE_QUERIES):
+            rows = some[low : low + _TILE_QUERIES]
+            if coordinates.shape[1] > _WIDEST_IN_STRIPS:
+                found.append(_Strips(rows, len(rows), coordinates[rows].T[None]))
+                continue
+            filled = np.append(rows, np.full(-len(rows) % _STRIP, rows[-1]))
+            strips = coordinates.take(filled, axis=0).reshape(-1, _STRIP, coordinates.shape[1])
+            found.append(_Strips(filled, len(rows), np.ascontiguousarray(strips.transpose(0, 2, 1))))
+        return found
+
+    def meet(self, queries: list[_Strips], start: int, stop: int) -> None:
+        """Screen the candidates from ``start`` to ``stop``. A tile has a row for each, and a column for each query."""
+        candidates, size, k = self._search.screened, stop - start, self._goal.k
+        for rows, real, strips in queries:
+            tile = self._scores[: (size + -size % _GROUP) * len(rows)].reshape(-1, len(rows))
+            scores, groups = tile[:size], tile.reshape(-1, _GROUP, len(rows))
+            np.matmul(
+                candidates.coordinates[start:stop], strips, out=scores.reshape(size, len(strips), -1).swapaxes(0, 1)
+            )
+            self._search.screen.finish(scores, candidates.sizes[start:stop], self._screened.sizes, rows)
+            if size % _GROUP:
+                tile[size:] = -np.inf
+            hopeful = (groups.max(axis=1)[:, :real] >= self._shortlist.floors[rows[:real]]).ravel().nonzero()[0]
+            if k is not None and k < size and len(hopeful) > real * max(len(groups) / 2, min(2 * k, len(groups) - 1)):
+                self._raise_floors(scores[:, :real], rows[:real], start, k)
+            numbers, columns = np.divmod(hopeful, real)
+            self._waiting.append((groups[numbers, :, columns], rows[columns], start + _GROUP * numbers))
+            self._waiting_groups += len(hopeful)
+        if self._waiting_groups > min(_MOST_WAITING, 2 * len(self._queries)):
+            self._admit()
         if self._shortlist.has_grown:
             self.tighten()
-        elif self._goal.k is None and len(self._shortlist) > _MOST_UNCHECKED:
+        elif k is None and len(self._shortlist) > _MOST_UNCHECKED:
             self._check()
 
-    def _admit(self, scores: Any, rows: Ints, start: int) -> None:
-        shortlist, k, width = self._shortlist, self._goal.k, scores.shape[1]
+    def _raise_floors(self, scores: Any, rows: Ints, start: int, k: int) -> None:
+        """By this tile alone, when nearly all of it would be admitted."""
+        doubts, floors = self._search.screened.doubts[start : start + len(scores)], self._shortlist.floors
+        surely = np.subtract(scores.T, doubts.astype(np.float32), order="C")
+        surely.partition(len(scores) - k, axis=1)
+        floors[rows] = np.fmax(floors[rows], surely[:, len(scores) - k] - self._screened.doubts[rows])
 
-        def passing() -> Any:
-            with np.errstate(over="ignore", under="ignore"):
-                return scores >= shortlist.floors[rows].astype(np.float32)[:, None]
-
-        passed = passing()
-        if k is not None and np.count_nonzero(passed) > 4 * k * len(rows):  # this tile alone can raise the floors
-            surely = scores - self._search.screened.doubts[start : start + width].astype(np.float32)
-            surely.partition(width - k, axis=1)
-            kth = surely[:, width - k] - self._screened.doubts[rows]
-            shortlist.floors[rows] = np.fmax(shortlist.floors[rows], kth)
-            passed = passing()
-        places = np.flatnonzero(passed)
-        lines, columns = np.divmod(places, width)
-        shortlist.add(Pairs(rows[lines], columns + start, scores.ravel()[places]))
+    def _admit(self) -> None:
+        """Shortlist what passes in the waiting groups. Threads take turns at each small step, so these are few."""
+        if not self._waiting:
+            return
+        scores, rows, firsts = map(np.concatenate, zip(*self._waiting, strict=True))
+        self._waiting, self._waiting_groups = [], 0
+        floors = np.clip(self._shortlist.floors.take(rows), -_LARGEST, _LARGEST).astype(np.float32)
+        places = (scores >= floors[:, None]).ravel().nonzero()[0]
+        lines = places // _GROUP
+        self._shortlist.add(Pairs(rows[lines], firsts[lines] + places % _GROUP, scores.take(places)))
 
     def tighten(self) -> Pairs:
         """A query whose best are too close together for float32 to tell apart is set aside, as *crowded*."""
+        self._admit()
         found, k = self._shortlist.tighten(), self._goal.k
         if k is None:
             return found

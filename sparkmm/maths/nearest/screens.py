@@ -82,8 +82,8 @@ class Angles:
         """For each query, the score of a pair that has this merit."""
         return np.full(len(queries.sizes), merit)
 
-    def finish(self, scores: Any, queries: Floats, candidates: Floats) -> None:
-        """Turn a tile of inner products into scores, in place, given the sizes of its rows and columns."""
+    def finish(self, scores: Any, candidates: Floats, queries: Floats, columns: Ints) -> None:
+        """Turn a tile's inner products into scores, by the sizes of its candidates and of its columns' queries."""
 
 
 class Overlaps(Angles):
@@ -99,8 +99,8 @@ class Overlaps(Angles):
     def candidates(self, rows: Rows, order: Ints) -> Screened:
         return self._counted(rows, order, 0.0)
 
-    def finish(self, scores: Any, queries: Floats, candidates: Floats) -> None:
-        unions = queries[:, None] + candidates
+    def finish(self, scores: Any, candidates: Floats, queries: Floats, columns: Ints) -> None:
+        unions = candidates[:, None] + queries[columns]
         unions -= scores
         scores /= unions
 
