@@ -97,19 +97,15 @@ def right_vectors(rows: Any, k: int) -> Callable[[], Any]:
 
 
 def column_similarities(rows: Any, threshold: float) -> Callable[[], Any]:
-    """DIMSUM's estimates of at least the threshold, as (i, j, value) with i < j. They are filtered in the JVM."""
+    """DIMSUM's estimates are only counted. Those of at least the threshold are fetched later, with i < j."""
     from pyspark.sql import DataFrame
 
-    entries = (
-        _jvm().org.apache.spark.mllib.api.python.PythonMLLibAPI().getMatrixEntries(rows.columnSimilarities(threshold))
-    )
-    passing = DataFrame(entries, sparkmm.session()).where(f"value >= {threshold}").cache()
-    passing.count()
+    estimates = rows.columnSimilarities(threshold)
+    estimates.entries().count()
 
     def fetched() -> Any:
-        found = passing.toPandas()
-        passing.unpersist(True)
-        return found
+        entries = _jvm().org.apache.spark.mllib.api.python.PythonMLLibAPI().getMatrixEntries(estimates)
+        return DataFrame(entries, sparkmm.session()).where(f"value >= {threshold}").toPandas()
 
     return fetched
 

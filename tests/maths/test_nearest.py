@@ -10,7 +10,7 @@ from sklearn.neighbors import NearestNeighbors
 from sklearn.preprocessing import normalize
 
 import sparkmm
-from sparkmm.algorithms.nearest import problem
+from sparkmm.algorithms.nearest import problem, routes
 from sparkmm.maths.nearest import (
     common_columns,
     compiled,
@@ -153,7 +153,7 @@ def test_skipping_common_columns_changes_no_digit(metric, threshold, monkeypatch
     monkeypatch.setattr(compiled, "passing", lambda batch, tile: skipped.append(batch.skipped) or passing(batch, tile))
     found = sparkmm.nearest(normalize(x) if metric == "euclidean" else x, metric=metric, **options).to_pandas()
     assert np.concatenate(skipped).any()
-    monkeypatch.setattr(common_columns, "SAFE_SHARE", 0)
+    monkeypatch.setattr(routes, "NOTICEABLE_SECONDS", 0)
     monkeypatch.setattr(compiled, "_compiled_loop", lambda: None)
     with pytest.warns(UserWarning, match="Numba cannot be imported here.*answer is the same"):
         plainly = sparkmm.nearest(normalize(x) if metric == "euclidean" else x, metric=metric, **options).to_pandas()

@@ -24,7 +24,7 @@ Own: TypeAlias = Literal["none", "same"] | Ints
 PAIR_BYTES = 12
 # Core-seconds on the reference machine. They are not scaled to this one, so that a seed repeats everywhere.
 _PAIR_SECONDS, _DENSE_TERM_SECONDS, _SPARSE_TERM_SECONDS, _ROW_SECONDS = 6e-10, 3e-11, 8e-9, 2e-5
-COMPILED_SECONDS = 2.0  # a shorter search is done before Numba would have been imported
+COMPILED_SECONDS = 0.4  # a shorter search is done before Numba would have been imported
 _SAMPLED_ROWS = 8192
 _WIDEST_MADE_DENSE = 2**14
 

@@ -31,6 +31,7 @@ from sparkmm.maths.nearest import compiled, pairs
 from sparkmm.maths.nearest.search import Effort, Search
 
 QUICK_SECONDS = 0.2  # a shorter search is done before tasks could start
+NOTICEABLE_SECONDS = 2.0
 _TASK_SECONDS = 120
 _TURNS = 64  # rows are dealt to the tasks in so many turns, so that no task gets all the costly ones
 _RANKING_BYTES = 2**25  # the most that a task keeps of the best so far
@@ -194,7 +195,7 @@ def _warn_if_not_compiled() -> None:
 
 def rankings(problem: Problem) -> Stream:
     """The finished ranking of every query, in blocks. Only the route by candidates starts any work."""
-    if problem.instructions.goal.may_compile:
+    if problem.instructions.goal.may_compile and problem.seconds > NOTICEABLE_SECONDS:
         _warn_if_not_compiled()
     chosen = route(problem)
     if chosen == "by candidates":

@@ -36,9 +36,10 @@ class SparseSearch:
         edges = sparse_tiles.edges(self._narrow, self._lengths)
         is_compiled = goal.may_compile and compiled.is_available()
         self._passing = compiled.passing if is_compiled else sparse_tiles.passing
-        # An exact search gives the same answer whatever it skips. By SciPy, skipping pays only under a threshold.
-        pays = is_compiled or goal.least > -np.inf
-        skippable = min(len(goal.common_columns), common_columns.MOST_COMMON if is_bold else _SAFELY_SKIPPABLE * pays)
+        # An exact search gives the same answer whatever it skips. By SciPy, skipping does not pay.
+        skippable = min(
+            len(goal.common_columns), common_columns.MOST_COMMON if is_bold else _SAFELY_SKIPPABLE * is_compiled
+        )
         self._first_common = int(np.searchsorted(self._columns, data.shape[1] - skippable))
         gate, common = goal.metric.gate(candidates), self._narrow[:, self._first_common :]
         common_norms = norms.row_norms(common)

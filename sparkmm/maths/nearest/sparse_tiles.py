@@ -18,7 +18,7 @@ from sparkmm.maths.blocks import Data, Floats, Ints
 from sparkmm.maths.nearest import pairs
 from sparkmm.maths.nearest.metrics import Gate
 
-_FIRST_ROWS, _USUAL_ROWS = 1024, 16384
+_FIRST_ROWS, _USUAL_ROWS = 256, 16384
 _PIECE_PRODUCTS = 2**18
 _MOST_TILES = 256
 
@@ -71,7 +71,7 @@ def edges(candidates: Data, lengths: Ints) -> list[int]:
     usual_length = float((lengths * lengths).sum()) / max(candidates.nnz, 1)
     most_tiles = max(1, int(min(usual_length / 16, (2**22 + 2 * candidates.nnz) / max(width, 1), _MOST_TILES)))
     largest = max(_USUAL_ROWS, count // most_tiles)
-    first = max(_FIRST_ROWS, largest >> min(4, most_tiles - 1))
+    first = max(_FIRST_ROWS, largest >> min(6, most_tiles - 1))
     while found[-1] < count:
         found.append(min(count, found[-1] + min(max(found[-1], first), largest)))
     return found
