@@ -157,6 +157,6 @@ def test_the_example_notebook(monkeypatch, tmp_path):
     nbclient.execute(notebook, cwd=tmp_path, timeout=300)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     pages = "".join(output.get("data", {}).get("text/html", "") for output in outputs)
-    assert re.findall("<strong>(.*?)<", pages) == ["Matrix", "Plan", "Product", "PCA"]
-    assert sum("image/png" in output.get("data", {}) for output in outputs) == 4
+    assert re.findall("<strong>(.*?)<", pages) == ["Matrix", "Plan", "Product", "PCA", "Neighbours"]
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 5
     assert any(output.get("data", {}).get("text/html") == "" for output in outputs)  # a bar was shown, and cleared

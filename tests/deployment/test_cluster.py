@@ -71,7 +71,7 @@ def test_the_example_notebook(cluster):
     outputs = [
         out for cell in json.loads((cluster.data / "ran.ipynb").read_text())["cells"] for out in cell.get("outputs", [])
     ]
-    assert sum("image/png" in out.get("data", {}) for out in outputs) == 4
+    assert sum("image/png" in out.get("data", {}) for out in outputs) == 5
     apps = cluster.get("master", 8080, "/json/")
     assert "sparkmm" in [app["name"] for app in apps["completedapps"] + apps["activeapps"]]
 

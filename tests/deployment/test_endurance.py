@@ -98,3 +98,11 @@ def test_more_data_than_the_executors_have_memory(cluster):
 def test_a_hundred_million_rows_with_a_small_driver(cluster):
     job = cluster.submit(*USUAL_JAVA, "--driver-memory", "512m", "data/programs/large.py", "long")
     assert int(re.search(r"driver peak (\d+) MB", cluster.finish(job, timeout=1800))[1]) < 1000
+
+
+def test_400_000_rows_against_400_000_on_two_small_executors(cluster):
+    small = "--executor-memory 1g --total-executor-cores 2".split()
+    said = cluster.finish(cluster.submit(*USUAL_JAVA, *small, "data/programs/nearest.py"), timeout=1800)
+    found = re.findall(r"> (by queries|in meetings), worker peak (\d+) MB", said)
+    assert [route for route, _ in found] == ["by queries", "in meetings"]
+    assert max(int(peak) for _, peak in found) < 1000
