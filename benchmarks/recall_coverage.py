@@ -46,19 +46,19 @@ def _cases() -> list[tuple[str, Any, dict[str, Any]]]:
     return cases
 
 
+def _counts(found: sparkmm.Neighbours) -> Any:
+    """How many pairs each row has of each value. A pair stands in for a true one only if their values are equal."""
+    return found.to_pandas().groupby(["row", "value"]).size()
+
+
 def _line(name: str, x: Any, options: dict[str, Any], runs: int) -> list[str]:
     exactly: dict[str, Any] = options | {"recall": 1}
-    exact, sign = (
-        sparkmm.nearest(x, **exactly).to_pandas(),
-        -1 if "euclidean" in options.values() else 1,
-    )
-    least = (sign * exact["value"]).groupby(exact["row"]).min()
+    exact = _counts(sparkmm.nearest(x, **exactly))
     bounds, recalls = [], []
     for seed in range(runs):
         if (found := sparkmm.nearest(x, **options, delta=DELTA, rng=seed)).method == "sampled":
-            table = found.to_pandas()
             bounds.append(found.recall)
-            recalls.append((sign * table["value"] >= table["row"].map(least)).sum() / len(exact))
+            recalls.append(np.minimum(_counts(found).reindex(exact.index, fill_value=0), exact).sum() / exact.sum())
     misses = int(np.sum(np.array(recalls) < bounds))
     if misses > stats.binom.isf(1e-4, runs, DELTA):
         raise SystemExit(f"On {name}, the recall was under its bound in {misses} of {runs} runs.")

@@ -73,11 +73,10 @@ def assert_same(found, expected, atol=1e-14):
     np.testing.assert_allclose(found["value"], expected["value"], rtol=1e-12, atol=atol)
 
 
-def true_recall(found, exact, metric="cosine"):
-    """The share of the exact result's pairs that were found, a tie counting as found."""
-    sign, found, exact = -1 if metric == "euclidean" else 1, found.to_pandas(), exact.to_pandas()
-    least = (sign * exact["value"]).groupby(exact["row"]).min()
-    return (sign * found["value"] >= found["row"].map(least)).sum() / len(exact)
+def true_recall(found, exact):
+    """The share of the exact result's pairs that were found, or for which another of the same value was."""
+    found, exact = (result.to_pandas().groupby(["row", "value"]).size() for result in (found, exact))
+    return np.minimum(found.reindex(exact.index, fill_value=0), exact).sum() / exact.sum()
 
 
 def tied_rows(rng, rows, width=6):

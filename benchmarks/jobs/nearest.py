@@ -35,32 +35,34 @@ def _unit_rows(x: Any) -> Any:
 
 @dataclass(frozen=True)
 class _Truth:
-    """The cosine of the K-th nearest, by brute force in float64, for some random rows."""
+    """The cosines of the K nearest, least first, by brute force in float64, for some random rows."""
 
     unit: Any
     rows: Any
-    kth: Any
+    best: Any
 
     @staticmethod
     def of(x: Any) -> _Truth:
-        unit, kth = _unit_rows(x.astype(np.float64)), []
+        unit, best = _unit_rows(x.astype(np.float64)), []
         rows = np.random.default_rng(1).choice(x.shape[0], min(_CHECKED_ROWS, x.shape[0]), replace=False)
         for some in np.array_split(rows, len(rows) // 100):
             cosines = unit[some] @ unit.T
             cosines = cosines if isinstance(cosines, np.ndarray) else cosines.toarray()
             cosines[np.arange(len(some)), some] = -np.inf
-            kth.append(np.partition(cosines, -K, axis=1)[:, -K])
-        return _Truth(unit, rows, np.concatenate(kth))
+            best.append(np.sort(np.partition(cosines, -K, axis=1)[:, -K:]))
+        return _Truth(unit, rows, np.concatenate(best))
 
     def recall(self, found: Any) -> float:
         """Of a sparse array, or of a table of ids. A row that a peer leaves out for having no cosine is not missed."""
         missed = 0
-        for row, kth in zip(self.rows, self.kth, strict=True):
+        for row, best in zip(self.rows, self.best, strict=True):
             is_table = isinstance(found, np.ndarray)
             columns = found[row] if is_table else found.indices[found.indptr[row] : found.indptr[row + 1]]
             columns = columns[(columns != row) & (columns >= 0)][:K]
             cosines = self.unit[columns] @ (self.unit[row] if self.is_dense else self.unit[[row]].toarray()[0])
-            missed += 0 if kth == 0 else K - int(np.sum(cosines >= kth - _TIE))
+            # Of the true pairs from any one up, all are missed that the found pairs which are as good cannot cover.
+            short = K - np.arange(K) - np.sum(cosines >= best[:, None] - _TIE, axis=1)
+            missed += int(short[best > 0].max(initial=0))
         return 1 - missed / (K * len(self.rows))
 
     @property

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from sparkmm import limits
@@ -30,13 +30,16 @@ class Searched:
 
 
 def largest(A: Labelled, k: int, diagonal: bool) -> Labelled:
-    """Without ``diagonal``, the entry whose column has the row's own index or label is passed over. It is lazy."""
+    """Without ``diagonal``, the entry whose column has the row's own index or label is passed over.
+
+    The result is lazy, but a search first looks at its operands, and is done at once if it has few queries.
+    """
     view, own = gaps.observed(A.view), _own(A.axes, A.view.present, A.shape, diagonal)
     compared = view.compared
-    if compared is None or view.source.is_resident or view.source.cache is not None or not _can_search(compared):
+    if compared is None or view.source.is_resident or view.source.cache is not None or not _pays(compared):
         best = _of_rows(view, k, own)
     else:
-        best = _by_search(compared, k, own, output.lazily)
+        best = output.lazily(_posed(compared, k, own, is_whole=compared.metric.name != "dot"))
     return Labelled(gaps.opened(View(best), *A.view.present), A.axes, is_ranking=True)
 
 
@@ -45,15 +48,15 @@ def searched(
 ) -> Searched | None:
     """As `largest`, now, of a product that is not made yet. None if it is small, and so quicker to make and cut."""
     left, right = compared.left, compared.right
-    cells = 8.0 * left.shape[0] * right.shape[0]
     with reads.counting() as seen:
-        nbytes = exact.result_bytes(left.T, right.T) if compared.is_sparse else cells
-        if nbytes <= max(limits.RESIDENT_BYTES, left.source.nbytes + right.source.nbytes) or not _can_search(compared):
+        if not _pays(compared, limits.RESIDENT_BYTES):
             return None
         rows, columns = (
             view.shape[0] if ids is None else ids.size for view, ids in zip((left, right), present, strict=True)
         )
-        best = _by_search(compared, k, _own(axes, present, (rows, columns), diagonal), output.computed)
+        is_whole = compared.metric.name != "dot" or exact.summable(left.T, right.T)
+        posed = _posed(compared, k, _own(axes, present, (rows, columns), diagonal), is_whole)
+        best = output.computed(posed) if posed.result_bytes <= limits.computed_bytes() else output.lazily(posed)
     made = max(1, *(view.source.times_read(seen) for view in (left, right)))
     return Searched(
         Labelled(gaps.opened(View(best), *present), axes, is_ranking=True), exact.term_count(left.T, right.T), made
@@ -71,22 +74,32 @@ def _own(axes: tuple[Axis, Axis], present: Presence, shape: tuple[int, int], dia
     return operands.own_columns((listed[0], listed[1]), (rows, columns))
 
 
-def _can_search(compared: Comparison) -> bool:
-    are_dense = not (compared.left.source.is_sparse or compared.right.source.is_sparse)
-    return compared.left.shape[1] > 0 and not (are_dense and compared.left.shape[1] > _LONGEST_SCREENED)
+def _pays(compared: Comparison, fewest_bytes: float = 0) -> bool:
+    """Whether the product is larger than its operands, so that a search of those beats cutting it."""
+    left, right = compared.left, compared.right
+    are_dense = not (left.source.is_sparse or right.source.is_sparse)
+    if not left.shape[1] or (are_dense and left.shape[1] > _LONGEST_SCREENED):
+        return False
+    nbytes = exact.result_bytes(left.T, right.T) if compared.is_sparse else 8.0 * left.shape[0] * right.shape[0]
+    return nbytes > max(fewest_bytes, left.source.nbytes + right.source.nbytes)
 
 
-def _by_search(compared: Comparison, k: int, own: Own, run: Callable[[Problem], Source]) -> Source:
+def _posed(compared: Comparison, k: int, own: Own, is_whole: bool) -> Problem:
+    """A dense product that ``is_whole`` has a row of zeros for each query that is absent. Others leave it out."""
     width = max(compared.left.shape[1], compared.right.shape[1])
 
     def rows_of(view: View) -> Source:
-        rows = sides.at_hand(shuffle.by_rows(fetch.stretched(view, (view.shape[0], width))))
-        return rows if compared.is_sparse else sides.with_zero_rows(rows)
+        return sides.at_hand(shuffle.by_rows(fetch.stretched(view, (view.shape[0], width))))
 
     queries = rows_of(compared.left)
     candidates = queries if compared.right == compared.left else rows_of(compared.right)
+    if not compared.is_sparse:
+        queries, candidates = (
+            sides.with_absent_rows(queries) if is_whole else queries,
+            sides.with_absent_rows(candidates),
+        )
     placement = sides.least_placement(compared.left, compared.right)
-    return run(problem.pose(queries, candidates, Question(compared.metric, k), own, placement, not compared.is_sparse))
+    return problem.pose(queries, candidates, Question(compared.metric, k), own, placement, not compared.is_sparse)
 
 
 def _of_rows(view: View, k: int, own: Own) -> Source:

@@ -102,7 +102,8 @@ class MatrixLike:
     def top_k(self, k: int, *, diagonal: bool = True) -> DataFrame:
         """Each row's ``k`` largest entries, as a lazy Spark DataFrame of ``(row, column, value, rank)``.
 
-        A distributed matrix is never formed whole: each block is computed, cut down and dropped.
+        A distributed matrix is never formed whole. A large product is not formed at all: its operands are searched,
+        as by `nearest`, and small ones are read during this call.
         Ties go to the earlier column, and neither a sparse matrix's zeros nor the gaps between ids are candidates.
 
         Parameters

@@ -52,7 +52,10 @@ class Neighbours:
 
     @property
     def recall(self) -> float:
-        """With probability ``1 - delta``, at least this share of the true pairs is here. It is 1 when exact."""
+        """With probability ``1 - delta``, at least this share of the true pairs is here. It is 1 when exact.
+
+        With ``k=None``, that assumes that no row misses more pairs than the most that any row was seen to have.
+        """
         return self._found.answer.recall
 
     @property
@@ -125,7 +128,8 @@ class Neighbours:
         if self.method == "exact":
             return "every true pair is here"
         share = math.floor(1000 * self.recall) / 10
-        return f"at least {share:g}% of the true pairs, with {text.confidence(self.delta)} confidence"
+        proviso = ", if no row has far more pairs than any that was seen" if self._found.asked.k is None else ""
+        return f"at least {share:g}% of the true pairs, with {text.confidence(self.delta)} confidence{proviso}"
 
     def _first_rows(self) -> list[tuple[str, list[str]]]:
         """The first few rows, each with its first few neighbours. There are none if that would take a job."""

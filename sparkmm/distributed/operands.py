@@ -221,7 +221,8 @@ def columns_among(new: Labelled, fitted: Labelled) -> Ints:
 
 def in_same_columns(A: Labelled, B: Labelled) -> tuple[Labelled, Labelled]:
     """Two matrices whose rows can be compared. A column that only one list of entries uses is zero in the other."""
-    if A.view.present[1] is not B.view.present[1]:
+    have_gaps = A.view.present[1] is not B.view.present[1]
+    if have_gaps:
         A, B = (observations.listed(M, rows=False) for M in (A, B))
     if any(M.axes[1].base == 0 for M in (A, B)):
         A, B = (_from_zero(M.T).T for M in (A, B))
@@ -229,6 +230,11 @@ def in_same_columns(A: Labelled, B: Labelled) -> tuple[Labelled, Labelled]:
     width = max(A.shape[1], B.shape[1])
     if left.labels is None or right.labels is None:
         _refuse_labels_beside_ids(left, right, "columns")
+        if have_gaps:
+            raise DataError(
+                "One matrix's columns have ids with gaps, and the other's have no ids, so they cannot be paired. "
+                "Give the first a shape, to count its gaps as zeros, or give the second the same ids."
+            )
         shorter = left if A.shape[1] < width else right
         if A.shape[1] != B.shape[1] and not (shorter.inferred and shorter.labels is None):
             raise DataError(

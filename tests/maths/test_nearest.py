@@ -161,6 +161,13 @@ def test_skipping_common_columns_changes_no_digit(metric, threshold, monkeypatch
     pd.testing.assert_frame_equal(found, plainly, check_exact=True)
 
 
+@pytest.mark.parametrize("value", [0.1, 0.3, 0.7, 1 / 3])
+def test_equal_rows_that_are_very_long(value):
+    x = np.full((2, 200_000), value)
+    assert len(sparkmm.nearest(x, k=None, threshold=1)) == 2
+    assert len(sparkmm.nearest(x, k=None, threshold=0, metric="euclidean")) == 2
+
+
 def test_equal_rows_are_not_all_compared(stored, monkeypatch, rng):
     x, compared = np.vstack([np.tile([1.0, 2, 0], (3000, 1)), rng.random((10, 3))]), []
     from_dots = metrics.Cosine.from_dots

@@ -9,6 +9,7 @@ from scipy import io, sparse
 
 import sparkmm
 from sparkmm.algorithms.nearest import output
+from sparkmm.distributed import passes
 from tests.neighbours import assert_same, brute_force, tied_rows
 
 
@@ -50,6 +51,20 @@ def test_a_column_that_only_one_list_of_entries_uses_still_counts():
     a, b = entries(("q", "shared", 3.0), ("q", "mine", 4.0)), entries(("c", "shared", 5.0), ("c", "theirs", 12.0))
     assert listed(sparkmm.nearest(a, b)) == [("q", "c", round(15 / 65, 3))]
     assert listed(sparkmm.nearest(entries((0, 0, 3.0), (0, 5, 4.0)), entries((0, 0, 1.0)))) == [(0, 0, 0.6)]
+
+
+def test_columns_whose_ids_have_gaps_are_not_paired_by_position():
+    columns = sparkmm.matrix(pd.DataFrame({"id": [0, 2, 3], "x": [1.0, 2, 2]}), row="id").T
+    assert listed(sparkmm.nearest(columns, pd.DataFrame({3: [0.0], 0: [1.0], 2: [0.0]}))) == [("x", 0, 0.333)]
+    with pytest.raises(sparkmm.DataError, match="ids with gaps"):
+        sparkmm.nearest(columns, np.ones((1, 3)))
+
+
+def test_top_k_has_only_the_rows_that_its_product_has(monkeypatch):
+    monkeypatch.setenv("SPARKMM_DRIVER_BYTES", "1e6")
+    product = sparkmm.multiply(entries((0, 0, 1.0), (5, 1, 2.0), (2**33, 2, 3.0)), np.ones((3, 6000)), method="exact")
+    assert product._view.compared is not None
+    assert passes.gather(product._largest(2, True)._view.source).index.tolist() == [0, 5, 2**33]
 
 
 def test_rows_that_share_a_name_stay_apart():

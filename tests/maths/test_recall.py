@@ -6,7 +6,7 @@ import pytest
 
 import sparkmm
 from sparkmm.algorithms.nearest import problem, sampled
-from sparkmm.maths.nearest import recall, sparse_search, sparse_tiles
+from sparkmm.maths.nearest import pairs, recall, sparse_search, sparse_tiles
 from tests.neighbours import METRICS, clusters, documents, true_recall
 from tests.support import most_misses
 
@@ -15,6 +15,15 @@ from tests.support import most_misses
 def _however_quick(monkeypatch):
     monkeypatch.setattr(sampled, "FEWEST_SECONDS", 0)
     monkeypatch.setattr(sparse_tiles, "_FIRST_ROWS", 128)
+
+
+def test_a_tie_does_not_make_up_for_a_better_pair():
+    def ranking(columns, values):
+        return pairs.as_ranking(pairs.Pairs(np.zeros(3, int), np.array(columns), np.array(values)), np.array([0]), 9)
+
+    truth = ranking([0, 1, 2], [1, 0.5, 0.5])
+    assert recall.missed(ranking([1, 2, 3], [0.5] * 3), truth, 1).tolist() == [1]
+    assert recall.missed(ranking([0, 7, 8], [1, 0.5, 0.5]), truth, 1).tolist() == [0]
 
 
 @pytest.mark.parametrize("law", ["rare", "even", "usual"])
@@ -36,7 +45,7 @@ def test_every_value_is_true_and_enough_pairs_are_found(metric, is_sparse, rng):
     x = 1.0 * (x > 0.5) if metric == "jaccard" and not is_sparse else x
     found, exact = (sparkmm.nearest(x, k=5, metric=metric, recall=share, rng=1) for share in (0.85, 1))
     assert found.method == "sampled", found.reason
-    assert 0.85 <= found.recall <= true_recall(found, exact, metric)
+    assert 0.85 <= found.recall <= true_recall(found, exact)
     table = found.to_pandas()
     assert len(table) == 15_000
     everything = sparkmm.nearest(x[:40], x, k=3000, metric=metric).to_scipy().toarray()

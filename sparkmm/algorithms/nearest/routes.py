@@ -25,7 +25,7 @@ from sparkmm.distributed import passes, ranged
 from sparkmm.distributed.memory import MemorySource
 from sparkmm.distributed.source import Source
 from sparkmm.engine import Placement, Reader, Stream
-from sparkmm.maths import blocks
+from sparkmm.maths import blocks, panels
 from sparkmm.maths.blocks import Block
 from sparkmm.maths.nearest import compiled, pairs
 from sparkmm.maths.nearest.search import Effort, Search
@@ -39,15 +39,15 @@ _BATCH_ROWS = 2**15
 _SHUFFLE_SECONDS_PER_BYTE = 5e-9
 
 
-def _in_tiles(part: Iterable[Block], most_bytes: float, most_rows: float = math.inf) -> Iterator[Block]:
+def _in_tiles(part: Iterable[Block], most_bytes: float) -> Iterator[Block]:
     held: list[Block] = []
-    nbytes = rows = 0
+    nbytes = 0
     for block in filter(len, part):
-        if held and (nbytes + block.nbytes > most_bytes or rows >= most_rows):
-            tile, held, nbytes, rows = blocks.joined(held), [], 0, 0
+        if held and nbytes + block.nbytes > most_bytes:
+            tile, held, nbytes = blocks.joined(held), [], 0
             yield tile
         held.append(block)
-        nbytes, rows = nbytes + block.nbytes, rows + len(block)
+        nbytes += block.nbytes
     if held:
         tile, held = blocks.joined(held), []
         yield tile
@@ -65,8 +65,10 @@ def _is_one_tile(problem: Problem) -> bool:
     return problem.instructions.bytes_of(problem.candidates) <= sides.TILE_BYTES
 
 
-def _can_be_handed_out(source: Source) -> bool:
-    return (isinstance(source, MemorySource) and source.nbytes <= sides.TILE_BYTES) or ranged.tasks_can_read(source)
+def _can_be_handed_out(source: Source, placement: Placement) -> bool:
+    if isinstance(source, MemorySource):
+        return source.nbytes <= sides.TILE_BYTES or engine.resources(placement).is_one_machine
+    return ranged.tasks_can_read(source)
 
 
 def _placement(problem: Problem) -> Placement:
@@ -81,7 +83,7 @@ def _task_count(problem: Problem) -> int:
 
 def _dealt(source: Source, tasks: int, placement: Placement) -> Stream:
     """The rows in at least so many tasks. Those in memory are dealt out in turns."""
-    if not isinstance(source, MemorySource) or not _can_be_handed_out(source):
+    if not isinstance(source, MemorySource) or not _can_be_handed_out(source, placement):
         return source.stream().at_least(placement).in_at_least(tasks)
     step = max(1, len(source.block) // (tasks * _TURNS))
     edges = [*source.block.index[::step].tolist(), source.count]
@@ -98,18 +100,24 @@ def _dealt(source: Source, tasks: int, placement: Placement) -> Stream:
 
 def _by_queries(problem: Problem) -> Stream:
     candidates, is_one_tile = problem.candidates, _is_one_tile(problem)
+    row_bytes = problem.instructions.bytes_of(problem.queries) / max(problem.queries.stored, 1)
+    fitting_rows = max(1, int(sides.TILE_BYTES / 2 / max(row_bytes, 1)))
 
     def search(part: Iterator[Block], reader: Reader, instructions: Instructions) -> Iterator[Block]:
         ready: Search | None = None
-        # With many tiles, each is made ready again for each group of queries, which pays for a larger group.
-        is_short = is_one_tile or instructions.effort is None
-        most_rows = _BATCH_ROWS if is_short else _RANKING_BYTES / (PAIR_BYTES * instructions.pairs_per_row + 16)
-        for queries in _in_tiles(instructions.in_form(part), sides.TILE_BYTES / 2, most_rows):
+        most_rows = max(1, int(_RANKING_BYTES / (PAIR_BYTES * instructions.pairs_per_row + 16)))
+        # A sampled search of many tiles spends much of its time in making them ready, so it takes all that fit.
+        if is_one_tile or instructions.effort is None:
+            most_rows = _BATCH_ROWS if is_one_tile else min(most_rows, _BATCH_ROWS)
+        groups = map(blocks.joined, panels.grouped(instructions.in_form(part), min(most_rows, fitting_rows)))
+        for queries in groups:
             everything = reader.read(0, instructions.total)
             if not is_one_tile:
                 yield _against_tiles(queries, everything, instructions)
                 continue
-            ready = ready or instructions.search(instructions.whole(blocks.joined(list(everything))))
+            ready = ready or instructions.search(
+                instructions.whole(blocks.joined([*everything] or [queries.take(slice(0))]))
+            )
             yield from ready.rankings(queries, instructions.effort, instructions.pairs_per_row)
 
     candidates.note_read()
@@ -169,11 +177,11 @@ def _in_meetings(problem: Problem) -> Stream:
 
 def route(problem: Problem) -> str:
     queries, candidates = problem.queries, problem.candidates
-    are_few = queries.nbytes <= sides.TILE_BYTES and problem.result_bytes <= _RANKING_BYTES
+    are_few = problem.instructions.bytes_of(queries) <= sides.TILE_BYTES and problem.result_bytes <= _RANKING_BYTES
     is_at_hand = isinstance(candidates, MemorySource) and _is_one_tile(problem) and queries.stored >= 1024
     if are_few and not is_at_hand and queries.stored * 4 <= candidates.stored and problem.instructions.effort is None:
         return "by candidates"
-    if not _can_be_handed_out(candidates):
+    if not _can_be_handed_out(candidates, max(_placement(problem), queries.placement)):
         return "in meetings"
     # On a cluster, rows that stay where they are may lie in too few partitions, and the search outweighs a shuffle.
     is_heavy = problem.seconds > 20 * _SHUFFLE_SECONDS_PER_BYTE * queries.nbytes

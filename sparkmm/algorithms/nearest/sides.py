@@ -54,8 +54,11 @@ def _stored_ids(source: Source) -> Coverage:
     return passes.fold(source, ids, lambda *both: Coverage.union(list(both)), nbytes=2**20, what="listing the rows")
 
 
-def with_zero_rows(source: Source) -> Source:
-    """A row that is absent from storage is a row of zeros, which a search must meet like any other."""
+def with_absent_rows(source: Source) -> Source:
+    """A row that is absent from storage is a row of zeros, which a search must meet like any other.
+
+    The result does not give its rows in order, which no route needs.
+    """
     stored = _stored_ids(source)
     absent = source.count - stored.rows
     if not absent:
@@ -68,7 +71,7 @@ def with_zero_rows(source: Source) -> Source:
     make = sparse.csr_array if source.is_sparse else np.zeros
     zeros = Block(ids.ids(), make((absent, source.width), dtype=source.packing.dtype))
     if isinstance(source, MemorySource):
-        return memory.resident(blocks.joined([source.block, zeros]), source.count)
+        return source.like(blocks.joined([source.block, zeros]), source.count)
     return Transformed(source, lambda block: [block], source.packing, nbytes=source.nbytes + zeros.nbytes, extra=zeros)
 
 
@@ -83,4 +86,4 @@ def side(A: Labelled, other_rows: float = math.inf) -> Side:
     if present is None and A.is_sparse and axis.inferred and axis.labels is None:
         present = Present.of(_stored_ids(rows), rows.count)
         return Side(gaps.closed(View(rows), present, None).source, present)
-    return Side(with_zero_rows(rows), present)
+    return Side(with_absent_rows(rows), present)

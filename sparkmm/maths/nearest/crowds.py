@@ -29,14 +29,25 @@ def best(queries: Rows, candidates: Rows, goal: Goal) -> Pairs:
 
 
 def _rounding(merits: Floats, goal: Goal) -> Floats:
-    """How far BLAS and `Metric.of_pairs` may disagree on such merits."""
+    """How close to these merits another must be to count as tied with them."""
     sizes = np.ones(len(merits)) if goal.metric.ignores_length else np.abs(merits)
     return ROUNDING * np.where(np.isfinite(sizes), sizes, 0)
 
 
+def _room_under_threshold(queries: Rows, candidates: Rows, goal: Goal) -> Floats:
+    """How far under the threshold BLAS may put a pair that passes it."""
+    share = 16 * metrics.dense_rounding(queries.width)
+    if goal.metric.ignores_length:
+        return np.full(len(queries), share)
+    if isinstance(goal.metric, metrics.Euclidean):
+        return np.full(len(queries), share * abs(goal.least))
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.nan_to_num(share * np.sqrt(queries.squares) * np.sqrt(candidates.squares.max()), nan=np.inf)
+
+
 def _best_of_few(queries: Rows, candidates: Rows, goal: Goal) -> Pairs:
-    floors = np.full(len(queries), goal.least)
-    floors -= _rounding(floors, goal)
+    with np.errstate(over="ignore"):
+        floors = goal.least - _room_under_threshold(queries, candidates, goal)
     left, held = blocks.as_float64(queries.data), [pairs.joined([])]
     step = max(64, min(_TILE_MERITS // len(queries), 4 * _TILE_MERITS // max(queries.width, 1)))
     for start in range(0, len(candidates), step):

@@ -7,7 +7,6 @@ again.
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -32,36 +31,33 @@ _MOST_UNCHECKED = 2**21
 _LARGEST = 1e38  # beyond every score, and within float32
 
 
+class _Arranged(NamedTuple):
+    """The candidates as they are screened: in that ``order``, in which each cell begins at one of ``starts``."""
+
+    screen: screens.Angles
+    screened: Screened
+    order: Ints
+    starts: list[int]
+
+
 class DenseSearch:
     """``cells`` are those that a sampled search will probe."""
 
     def __init__(self, candidates: Rows, goal: Goal, cells: Cells | None) -> None:
         self.candidates, self.goal, self._cells = candidates, goal, cells
+        self._arrangement: _Arranged | None = None
 
-    @functools.cached_property
-    def screen(self) -> screens.Angles:
-        return screens.for_metric(self.goal.metric, self.candidates)
-
-    @functools.cached_property
-    def _arrangement(self) -> tuple[Ints, Ints]:
-        """The order in which the candidates are screened, and where each cell starts in it.
-
-        In a random order the floors rise early, however the input was sorted.
-        """
-        order = np.random.default_rng(0).permutation(len(self.candidates))
-        if self._cells is None:
-            return order, np.array([0, len(order)])
-        homes = self._cells.homes(self.candidates)
-        sizes = np.bincount(homes, minlength=len(self._cells))
-        return order[np.argsort(homes[order], kind="stable")], np.append(0, np.cumsum(sizes))
-
-    @property
-    def order(self) -> Ints:
-        return self._arrangement[0]
-
-    @functools.cached_property
-    def screened(self) -> Screened:
-        return self.screen.candidates(self.candidates, self.order)
+    def _arranged(self) -> _Arranged:
+        """Made at the first need. In a random order the floors rise early, however the input was sorted."""
+        if self._arrangement is None:
+            order, starts = np.random.default_rng(0).permutation(len(self.candidates)), [0, len(self.candidates)]
+            if self._cells is not None:
+                homes = self._cells.homes(self.candidates)
+                order = order[np.argsort(homes[order], kind="stable")]
+                starts = [0, *np.cumsum(np.bincount(homes, minlength=len(self._cells))).tolist()]
+            screen = screens.for_metric(self.goal.metric, self.candidates)
+            self._arrangement = _Arranged(screen, screen.candidates(self.candidates, order), order, starts)
+        return self._arrangement
 
     def batches(self, queries: Rows, probing: Probing | None, most_rows: int) -> Iterator[slice]:
         """A batch takes a second or two. A sampled search needs more queries in one, to have many for each cell."""
@@ -75,7 +71,7 @@ class DenseSearch:
     def best(self, queries: Rows, probing: Probing | None) -> Pairs:
         if probing is None and len(queries) < _FEWEST_SCREENED:
             return crowds.best(queries, self.candidates, self.goal)
-        screening = _Screening(self, queries)
+        screening = _Screening(queries, self.candidates, self._arranged(), self.goal)
         if probing is None:
             everyone = screening.in_strips(np.arange(len(queries)))
             starts = np.arange(0, len(self.candidates), screening.tile_candidates)
@@ -90,7 +86,7 @@ class DenseSearch:
 
     def _probe(self, screening: _Screening, probed: Any) -> None:
         """Each cell meets all the queries that probe it at once."""
-        count, starts = len(probed), self._arrangement[1].tolist()
+        count, starts = len(probed), self._arranged().starts
         cells, queries = np.divmod(np.sort(probed * np.int64(count) + np.arange(count)[:, None], axis=None), count)
         for cell, at in blocks.groups(cells):
             size = starts[cell + 1] - starts[cell]
@@ -110,13 +106,13 @@ class _Strips(NamedTuple):
 class _Screening:
     """One batch of queries on its way through the candidates."""
 
-    def __init__(self, search: DenseSearch, queries: Rows) -> None:
-        self._search, self._goal, self._queries = search, search.goal, queries
-        self._screened = screened = search.screen.queries(queries)
+    def __init__(self, queries: Rows, candidates: Rows, arranged: _Arranged, goal: Goal) -> None:
+        self._queries, self._candidates, self._arranged, self._goal = queries, candidates, arranged, goal
+        self._screened = screened = arranged.screen.queries(queries)
         self._is_crowded = np.isinf(screened.doubts)
         doubts = np.where(self._is_crowded, 0, screened.doubts)
-        floors = np.where(self._is_crowded, np.inf, search.screen.scores_for(self._goal.least, screened) - doubts)
-        self._shortlist = Shortlist(floors, self._goal.k, doubts, search.screened.doubts)
+        floors = np.where(self._is_crowded, np.inf, arranged.screen.scores_for(self._goal.least, screened) - doubts)
+        self._shortlist = Shortlist(floors, self._goal.k, doubts, arranged.screened.doubts)
         self._checked: list[Pairs] = []
         self._waiting: list[tuple[Any, Ints, Ints]] = []  # groups' scores, their queries and their first candidates
         self._waiting_groups = 0
@@ -137,14 +133,14 @@ class _Screening:
 
     def meet(self, queries: list[_Strips], start: int, stop: int) -> None:
         """Screen the candidates from ``start`` to ``stop``. A tile has a row for each, and a column for each query."""
-        candidates, size, k = self._search.screened, stop - start, self._goal.k
+        candidates, size, k = self._arranged.screened, stop - start, self._goal.k
         for rows, real, strips in queries:
             tile = self._scores[: (size + -size % _GROUP) * len(rows)].reshape(-1, len(rows))
             scores, groups = tile[:size], tile.reshape(-1, _GROUP, len(rows))
             np.matmul(
                 candidates.coordinates[start:stop], strips, out=scores.reshape(size, len(strips), -1).swapaxes(0, 1)
             )
-            self._search.screen.finish(scores, candidates.sizes[start:stop], self._screened.sizes, rows)
+            self._arranged.screen.finish(scores, candidates.sizes[start:stop], self._screened.sizes, rows)
             if size % _GROUP:
                 tile[size:] = -np.inf
             hopeful = (groups.max(axis=1)[:, :real] >= self._shortlist.floors[rows[:real]]).ravel().nonzero()[0]
@@ -162,7 +158,7 @@ class _Screening:
 
     def _raise_floors(self, scores: Any, rows: Ints, start: int, k: int) -> None:
         """By this tile alone, when nearly all of it would be admitted."""
-        doubts, floors = self._search.screened.doubts[start : start + len(scores)], self._shortlist.floors
+        doubts, floors = self._arranged.screened.doubts[start : start + len(scores)], self._shortlist.floors
         surely = np.subtract(scores.T, doubts.astype(np.float32), order="C")
         surely.partition(len(scores) - k, axis=1)
         floors[rows] = np.fmax(floors[rows], surely[:, len(scores) - k] - self._screened.doubts[rows])
@@ -184,7 +180,7 @@ class _Screening:
         found, k = self._shortlist.tighten(), self._goal.k
         if k is None:
             return found
-        most = 2 * k + int(np.clip(len(self._search.candidates) // 100, 64, 512))
+        most = 2 * k + int(np.clip(len(self._candidates) // 100, 64, 512))
         crowded = np.flatnonzero(np.bincount(found.rows) > most)
         if len(crowded):
             self._is_crowded[crowded], self._shortlist.floors[crowded] = True, np.inf
@@ -194,13 +190,13 @@ class _Screening:
     def _check(self) -> None:
         """Compute the shortlisted pairs in full."""
         rows, places, _ = self.tighten()
-        columns = self._search.order[places]
-        merits = self._goal.metric.of_pairs(self._queries, self._search.candidates, rows, columns)
+        columns = self._arranged.order[places]
+        merits = self._goal.metric.of_pairs(self._queries, self._candidates, rows, columns)
         self._checked.append(Pairs(rows, columns, merits).where(merits >= self._goal.least))
         self._shortlist.replace(pairs.joined([]))
 
     def finished(self) -> Pairs:
         self._check()
         crowded = np.flatnonzero(self._is_crowded)
-        apart = crowds.best(self._queries.take(crowded), self._search.candidates, self._goal)
+        apart = crowds.best(self._queries.take(crowded), self._candidates, self._goal)
         return pairs.best(pairs.joined([*self._checked, apart._replace(rows=crowded[apart.rows])]), self._goal.k)

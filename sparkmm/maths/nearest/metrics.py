@@ -156,6 +156,11 @@ def _cosines(dots: Floats, squares: Floats) -> Floats:
     return found
 
 
+def dense_rounding(width: int) -> float:
+    """The share of the rows' norms by which two ways of computing their inner product can differ at worst."""
+    return ROUNDING + width * 2.0**-52
+
+
 def finite(merits: Floats) -> Floats:
     if not np.isfinite(merits).all():
         raise DataError("The value of a pair of rows is too large for float64. Scale the rows down.")
@@ -326,7 +331,7 @@ class Euclidean(Metric):
         """What the merits are at most. It never looks at the rows themselves."""
         squared, both = self._squared(dots, a, b, rows, columns)
         with np.errstate(invalid="ignore"):
-            return -np.sqrt(np.fmax(squared - ROUNDING * both - 1e-290, 0))
+            return -np.sqrt(np.fmax(squared - 2 * dense_rounding(a.width) * both - 1e-290, 0))
 
     def from_dots(self, dots: Floats, a: Rows, b: Rows, rows: Ints, columns: Ints) -> Floats:
         """Where most digits cancel, as for rows that are close together, the rows are subtracted instead."""

@@ -21,8 +21,15 @@ def missed(found: Block, truth: Block, sign: float) -> Ints:
     true_counts, least = counts(truth), np.full(len(truth), np.inf)
     filled = np.flatnonzero(true_counts)
     least[filled] = sign * truth.data.data[truth.data.indptr[filled + 1] - 1]
-    rows, _, values = pairs.of_ranking(found)
-    return np.maximum(true_counts - np.bincount(rows[sign * values >= least[rows]], minlength=len(truth)), 0)
+
+    def above_and_tied(ranking: Block) -> tuple[Ints, Ints]:
+        rows, _, values = pairs.of_ranking(ranking)
+        above, tied = sign * values > least[rows], sign * values == least[rows]
+        return np.bincount(rows[above], minlength=len(truth)), np.bincount(rows[tied], minlength=len(truth))
+
+    (above, tied), true_tied = above_and_tied(found), above_and_tied(truth)[1]
+    # A tie stands in for a true pair of the same value, and never for a better one.
+    return np.maximum(true_counts - above - np.minimum(tied, true_tied), 0)
 
 
 def mean_at_most(shares: Floats, delta: float) -> float:

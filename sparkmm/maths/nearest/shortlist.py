@@ -8,8 +8,7 @@ from sparkmm.maths.blocks import Floats, Ints
 from sparkmm.maths.nearest import pairs
 from sparkmm.maths.nearest.pairs import Pairs
 
-_SCORE_BITS = 44
-MOST_QUERIES = 2 ** (64 - _SCORE_BITS)
+_SCORE_BITS = 44  # which leaves room for a million queries in a batch
 _SIGN = np.uint64(2**63)
 
 

@@ -51,11 +51,11 @@ def _still_hopeful(found: Pairs, rows: Ints, column: Ints, queries: Rows, candid
 def _tried(
     rows: Ints, columns: Ints, queries: Rows, candidates: Rows, narrow: tuple[Data, Data], goal: Goal
 ) -> list[Pairs]:
-    """The merits of every pair of these, strangers or not."""
+    """Those pairs of these that are strangers, and pass the threshold."""
     right, step, found = narrow[1][columns].T.tocsr(), max(1, _MOST_TRIED // len(columns)), []
     for some in (rows[low : low + step] for low in range(0, len(rows), step)):
         dots = (narrow[0][some] @ right).toarray()
         merits = goal.metric.from_dots(dots, queries, candidates, some[:, None], columns)
-        lines, places = np.nonzero(merits >= goal.least)
+        lines, places = np.nonzero((merits >= goal.least) & (dots == 0))
         found.append(Pairs(some[lines], columns[places], merits[lines, places]))
     return found
