@@ -110,10 +110,10 @@ def test_too_many_pairs_are_refused_before_the_search(monkeypatch, rng):
     assert 0 < len(sparkmm.nearest(x, k=None, threshold=0.99999)) < 10_000
     monkeypatch.setattr(output, "computed", lambda _: pytest.fail("The search began."))
     with pytest.raises(
-        sparkmm.TooLargeError, match=r"by a sample of \d+ rows, about 15,996,000 pairs, which take 192 MB"
+        sparkmm.TooLargeError, match=r"By a sample of \d+ rows.* about 15,996,000 pairs, which take 192 MB"
     ):
         sparkmm.nearest(x, k=None, threshold=0)
-    with pytest.raises(sparkmm.TooLargeError, match="would give 16,000,000 pairs"):
+    with pytest.raises(sparkmm.TooLargeError, match="would give about 16,000,000 pairs"):
         sparkmm.nearest(x, k=10**6)
 
 

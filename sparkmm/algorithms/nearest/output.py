@@ -26,10 +26,11 @@ def _most_bytes(problem: Problem) -> float:
     return max(limits.driver_bytes(), float(problem.queries.stored) * _ALWAYS_ALLOWED * PAIR_BYTES)
 
 
-def _refusal(problem: Problem, asked: Question, how_known: str) -> TooLargeError:
+def _refusal(problem: Problem, asked: Question, sampled_rows: int | None = None) -> TooLargeError:
     pairs = problem.queries.stored * problem.instructions.pairs_per_row
+    start = "Listing" if sampled_rows is None else f"By a sample of {text.count(sampled_rows, 'row')}, listing"
     return TooLargeError(
-        f"Listing {asked} would give {how_known}{pairs:,.0f} pairs, which take {text.size(problem.result_bytes)}. "
+        f"{start} {asked} would give about {pairs:,.0f} pairs, which take {text.size(problem.result_bytes)}. "
         f"The limit is {text.size(_most_bytes(problem))}. {_REMEDY}"
     )
 
@@ -44,7 +45,7 @@ def sized(problem: Problem, asked: Question) -> Problem:
     """The problem with its likely number of pairs. Where a threshold leaves that open, a sample of rows tells."""
     if asked.threshold is None or problem.result_bytes <= limits.computed_bytes() / 4:
         if problem.result_bytes > _most_bytes(problem):
-            raise _refusal(problem, asked, "")
+            raise _refusal(problem, asked)
         return problem
     few, queries = routes.FewQueries(problem), problem.queries
     for size in _SAMPLES:
@@ -53,7 +54,7 @@ def sized(problem: Problem, asked: Question) -> Problem:
         if likely.result_bytes > _most_bytes(problem) * _SAMPLES[-1] / size:
             break
     if likely.result_bytes > _most_bytes(problem):
-        raise _refusal(likely, asked, f"by a sample of {text.count(len(sample), 'row')}, about ")
+        raise _refusal(likely, asked, len(sample))
     return _expecting(problem, min(problem.instructions.pairs_per_row, 1.5 * likely.instructions.pairs_per_row + 1))
 
 
