@@ -21,12 +21,8 @@ from sparkmm.maths import blocks
 from sparkmm.maths.blocks import Ints
 
 _BATCH = 2**18
-ENTRY_NAMES = (
-    ["row", "column", "value"],
-    ["row", "col", "value"],
-    ["i", "j", "value"],
-    ["row", "column", "value", "rank"],
-)
+ENTRY_NAMES = (["row", "column", "value"], ["row", "col", "value"], ["i", "j", "value"])
+_RANKING_NAMES = ["row", "column", "value", "rank"]
 _RELABEL = "Number only the ids in use with relabel=True (--relabel)."
 
 
@@ -66,7 +62,7 @@ def self_named(table: Table) -> list[int]:
     """The columns of row ids, column ids and values, if the table has only these, or is a ranking. Else none."""
     ordinary = table.ordinary()
     names = [table.names[i].lower() for i in ordinary]
-    roles = next((roles for roles in ENTRY_NAMES if sorted(roles) == sorted(names)), [])
+    roles = next((roles for roles in (*ENTRY_NAMES, _RANKING_NAMES) if sorted(roles) == sorted(names)), [])
     return [ordinary[names.index(role)] for role in roles[:3]]
 
 
