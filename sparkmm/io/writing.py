@@ -103,7 +103,7 @@ def _delimited(A: Labelled, target: Target, delimiter: str) -> None:
     """Entries if sparse. Otherwise a grid, with a header and an index column if it has labels."""
     given = map(exports.arrow_labels, (A.row_labels, A.column_labels))
     labels, transposed = [None if x is None else formatting.quoted(x) for x in given], A.view.transposed
-    labelled = any(x is not None for x in labels)
+    labelled, lists_ranks = any(x is not None for x in labels), A.lists_ranks  # tasks cannot be sent A itself
 
     def named(side: int, ids: Any) -> pa.Array:
         known = labels[side]
@@ -112,7 +112,7 @@ def _delimited(A: Labelled, target: Target, delimiter: str) -> None:
     def entries(block: Block) -> bytes:
         rows, columns, values = blocks.entries(block)
         rows, columns = (columns, rows) if transposed else (rows, columns)
-        ranks = [formatting.numbers(exports.ranks(block))] if A.lists_ranks else []
+        ranks = [formatting.numbers(exports.ranks(block))] if lists_ranks else []
         return formatting.as_lines([named(0, rows), named(1, columns), formatting.numbers(values), *ranks], delimiter)
 
     def grid(block: Block) -> bytes:
