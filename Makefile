@@ -1,11 +1,13 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+CONNECT_TESTS := tests/connect tests/behaviour tests/io/test_named_tables.py tests/storage/test_only_through_spark.py \
+	tests/storage/test_settings.py
 RUN_COMPOSE := conf/docker/compose.sh
 # Packages are installed uncompiled, so without their cached bytecode every new process would take seconds to start.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo cluster cluster-down test test-cluster test-endurance test-install lint benchmark java
+.PHONY: demo cluster cluster-down test test-connect test-cluster test-endurance test-install lint benchmark java
 
 demo: $(VENV)/.demo java
 	@$(BIN)/python -m examples.demo
@@ -16,6 +18,7 @@ cluster:
 	@echo; echo "Spark's pages: http://$$($(RUN_COMPOSE) port master 8080)"
 	@echo "JupyterLab:    http://$$($(RUN_COMPOSE) port notebook 8888)/lab/tree/tour.ipynb?$$( \
 		$(RUN_COMPOSE) exec -T notebook jupyter server list | grep -o 'token=[^ ]*')"
+	@echo "Spark Connect: sc://$$($(RUN_COMPOSE) port connect 15002)"
 	@echo "Stop it with:  make cluster-down"
 
 cluster-down:
@@ -23,6 +26,10 @@ cluster-down:
 
 test: $(VENV)/.dev java
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
+
+# One process, as each would start a server with two executors.
+test-connect: $(VENV)/.dev java
+	$(BIN)/python -m pytest --engine connect $(CONNECT_TESTS) $(ARGS)
 
 test-cluster: $(VENV)/.dev
 	$(BIN)/python -m pytest tests/deployment/test_cluster.py $(ARGS)

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from benchmarks import (
     accuracy,
+    connect,
     coverage,
     decomposing,
     headline,
@@ -35,6 +36,7 @@ SUITES = {
     "nearest-sparse": nearest.sparse,
     "nearest-films": nearest.films,
     "headline": headline.run,
+    "connect": connect.run,
     "svd": decomposing.run,
     "scaling": scaling.run,
     "unfriendly": unfriendly.run,
@@ -74,4 +76,5 @@ def main() -> None:
             )
 
 
-main()
+if __name__ == "__main__":
+    main()

@@ -1,8 +1,13 @@
 """The errors a user can mend. Each message names the cause, the place and the remedy."""
 
+from sparkmm import redaction
+
 
 class SparkMMError(Exception):
     """Base class of every error that sparkmm raises on purpose."""
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(redaction.without_secrets(arg) if isinstance(arg, str) else arg for arg in args))
 
 
 class UsageError(SparkMMError, ValueError):

@@ -1,6 +1,4 @@
 import os
-import shlex
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +8,9 @@ from hypothesis import HealthCheck, settings
 import sparkmm
 from sparkmm.algorithms import costs
 from sparkmm.engine.rdd import session
+from tests import workers
+from tests.connect import server as connect_server
+from tests.storage import s3
 from tests.support import QUICK_JVM
 
 settings.register_profile(
@@ -20,7 +21,8 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     about = "where to run the tests that work on either engine but are written once, such as those of the readers"
-    parser.addoption("--engine", choices=("local", "spark"), default="local", help=about)
+    about += ". With connect, those of behaviour run on a Spark Connect server, and so do those in tests/connect."
+    parser.addoption("--engine", choices=("local", "spark", "connect"), default="local", help=about)
 
 
 def pytest_configure():
@@ -28,20 +30,33 @@ def pytest_configure():
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("SPARK_SUBMIT_OPTS", QUICK_JVM)
     os.environ["SPARKMM_SPEEDS"] = "32,64,1"  # so that the planner chooses alike on every machine
+    os.environ.update(s3.ENVIRONMENT)
+
+
+def pytest_ignore_collect(collection_path, config):
+    """One process cannot have both kinds of session."""
+    return True if collection_path.name == "connect" and config.getoption("engine") != "connect" else None
 
 
 @pytest.fixture(scope="session")
-def spark(tmp_path_factory):
+def server(tmp_path_factory):
+    with connect_server.running(tmp_path_factory.mktemp("server")) as started:
+        yield started
+
+
+@pytest.fixture(scope="session")
+def spark(request, tmp_path_factory):
     """One session for the whole suite, with Python workers that start quickly."""
+    if request.config.getoption("engine") == "connect":
+        started = sparkmm.session(master=request.getfixturevalue("server").url)
+        yield started
+        started.stop()
+        return
     settings = {"spark.driver.memory": "2g", "spark.sql.shuffle.partitions": 2}
     with session.for_command("local[2]"):  # for its quicker sockets
         started = sparkmm.session(**settings)
-    python = tmp_path_factory.mktemp("workers") / "python"
-    command = shlex.join([sys.executable, str(Path(__file__).with_name("workers.py"))])
-    python.write_text(f'#!/bin/sh\nexec {command} "$@"\n')
-    python.chmod(0o755)
-    started.sparkContext.pythonExec = str(python)
-    return started
+    started.sparkContext.pythonExec = str(workers.launcher(tmp_path_factory.mktemp("workers")))
+    yield started
 
 
 @pytest.fixture(autouse=True)
@@ -52,7 +67,7 @@ def engine(request, monkeypatch):
     name = getattr(request, "param", None)
     if name is None:
         by_option = request.config.getoption("engine") if request.path.parent.name != "maths" else "local"
-        name = "spark" if "spark" in request.fixturenames else by_option
+        name = "spark" if "spark" in request.fixturenames or by_option == "connect" else by_option
     if name == "spark":
         request.getfixturevalue("spark")
         monkeypatch.delenv("SPARKMM_ENGINE", raising=False)
@@ -63,7 +78,14 @@ def engine(request, monkeypatch):
 
 
 @pytest.fixture
-def sc(spark):
+def on_connect(request):
+    return request.config.getoption("engine") == "connect"
+
+
+@pytest.fixture
+def sc(spark, on_connect):
+    if on_connect:
+        pytest.skip("Spark Connect has no RDDs")
     return spark.sparkContext
 
 

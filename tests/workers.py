@@ -9,13 +9,24 @@ import gc
 import importlib
 import os
 import runpy
+import shlex
 import sys
+
+
+def launcher(folder, with_sparkmm=True):
+    """A script for Spark to run as its Python. Without sparkmm loaded, the workers use the copy that is sent."""
+    script = folder / "python"
+    command = shlex.join([sys.executable, __file__, *(["--with-sparkmm"] if with_sparkmm else [])])
+    script.write_text(f'#!/bin/sh\nexec {command} "$@"\n')
+    script.chmod(0o755)
+    return script
+
 
 if __name__ == "__main__":
     # The first entry is this file's folder, where ``python -m`` would have put the current one.
     sys.path[:] = [os.getcwd(), *(path for path in sys.path[1:] if not path.endswith((".zip", ".jar")))]
     sys.path_importer_cache.clear()
-    for name in ("pandas", "pyarrow.parquet", "pyspark.worker", "sparkmm"):
+    for name in ("pandas", "pyarrow.parquet", "pyspark.worker", "sparkmm" if "--with-sparkmm" in sys.argv else "scipy"):
         importlib.import_module(name)
     gc.freeze()  # a worker collects garbage after every task, and need not look through the modules
     sys.argv = sys.argv[sys.argv.index("-m") + 1 :]

@@ -101,7 +101,7 @@ def read(
     encoding: str | None = None,
     base: int | None = None,
 ) -> Matrix:
-    """A `Matrix` from a file, folder, glob, store or saved sketch. The options not listed are those of `matrix`.
+    """A `Matrix` from a file, folder, glob, store, saved sketch or table. The options not listed are `matrix`'s.
 
     How the file was saved is worked out from its content. Where that cannot be told, the error says
     which option to give. Each task reads its own part, except of a text file of 16 MB or less.
@@ -109,8 +109,8 @@ def read(
     Parameters
     ----------
     path
-        A path or URI.
-    format : {"parquet", "csv", "tsv", "mtx", "libsvm", "npy", "npz", "store", "sketch"}
+        A path or URI, as Spark would take it. Where there is no such file, it may name a table in Spark's catalogue.
+    format : {"parquet", "csv", "tsv", "mtx", "libsvm", "npy", "npz", "store", "sketch", "table"}
     header : bool
         Whether a delimited file's first line of cells names the columns.
     skip : int
@@ -145,7 +145,7 @@ def prepare(A: Any, path: str | os.PathLike[str], *, append: bool = False, overw
     A
         A `Matrix`, or anything that `matrix` accepts.
     path
-        A folder or URI that the driver and every executor can reach.
+        A folder or URI that every executor, or Spark's own connectors, can reach.
     append : bool
         Add A's rows after those of the store at ``path``, without rewriting them.
     overwrite : bool

@@ -119,7 +119,10 @@ class MatrixLike:
         return Matrix(top_k.largest(self._labelled, checks.whole_number("k", k), diagonal))
 
     def write(self, path: str | os.PathLike[str], *, format: str | None = None, overwrite: bool = False) -> None:
-        """Write the matrix, whole or not at all. The format follows the path's ending unless given."""
+        """Write the matrix, whole or not at all. The format follows the path's ending unless given.
+
+        With ``format="table"``, ``path`` is the name of a table in Spark's catalogue.
+        """
         from sparkmm.io import writing
 
         shown = observations.for_format(self._labelled, writing.format_of(os.fspath(path), format)[0])

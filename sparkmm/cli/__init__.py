@@ -8,13 +8,13 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from sparkmm import engine
+from sparkmm import engine, redaction
 from sparkmm.cli import arguments, commands
 from sparkmm.errors import SparkMMError, UsageError
 
 
 def _warn(message: Warning | str, *_: object, **__: object) -> None:
-    engine.print_to_stderr(f"sparkmm: {message}")
+    engine.print_to_stderr(redaction.without_secrets(f"sparkmm: {message}"))
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -32,5 +32,5 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("sparkmm: interrupted", file=sys.stderr)
         return 130
-    print(json.dumps(report.facts, indent=2, allow_nan=False) if given.json else report)
+    print(redaction.without_secrets(json.dumps(report.facts, indent=2, allow_nan=False) if given.json else str(report)))
     return 0

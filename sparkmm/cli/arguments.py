@@ -45,8 +45,10 @@ def _order(value: str) -> int | str:
     return 2 if value == "2" else value
 
 
+_FILE_FORMATS = ("parquet", "npy", "npz", "mtx", "csv", "tsv")
+
 READER_FLAGS: dict[str, dict[str, Any]] = {
-    "format": {"help": "parquet, csv, tsv, mtx, libsvm, npy, npz, store or sketch (default: recognised)"},
+    "format": {"help": "parquet, csv, tsv, mtx, libsvm, npy, npz, store, sketch or table (default: recognised)"},
     "layout": {"choices": ("grid", "entries"), "help": "whether each line of a table is a matrix row, or one entry"},
     "row": {"metavar": "NAME", "help": "the column of row ids: a name, or a position from 0"},
     "column": {"metavar": "NAME", "help": "the column of column ids, in a table of entries"},
@@ -84,6 +86,13 @@ def _add_result(command: argparse.ArgumentParser, where: str, required: bool = F
     return group
 
 
+def _add_matrix_result(command: argparse.ArgumentParser, where: str, required: bool = False) -> Any:
+    group = _add_result(command, where, required)
+    about = "default: by OUT's ending. With table, OUT names a table in Spark's catalogue."
+    group.add_argument("--output-format", choices=(*_FILE_FORMATS, "table"), help=about)
+    return group
+
+
 def _add_decomposition(command: argparse.ArgumentParser) -> None:
     command.add_argument("-k", type=int, required=True, metavar="K", help="the rank")
     group = command.add_argument_group("accuracy")
@@ -95,8 +104,9 @@ def _add_decomposition(command: argparse.ArgumentParser) -> None:
     group.add_argument("--delta", type=float, default=0.01, metavar="D", help="chance of missing (default: 0.01)")
     group.add_argument("--ord", type=_order, choices=("fro", 2), default="fro", help="the norm that --eps is in")
     group = _add_result(command, "a folder for the factors")
-    formats = ("parquet", "npy", "npz", "mtx", "csv", "tsv")
-    group.add_argument("--output-format", choices=formats, default="parquet", help="of each factor (default: parquet)")
+    group.add_argument(
+        "--output-format", choices=_FILE_FORMATS, default="parquet", help="of each factor (default: parquet)"
+    )
     group.add_argument("--check", action="store_true", help="find the residual, where that takes another pass")
 
 
@@ -112,7 +122,7 @@ def _add_product(command: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--repetitions", type=_repetitions, default=1, metavar="T", help="estimates to vote among, or auto"
     )
-    group = _add_result(command, "where: .parquet, .npy, .npz, .mtx, .csv or .tsv")
+    group = _add_matrix_result(command, "where: .parquet, .npy, .npz, .mtx, .csv or .tsv")
     group.add_argument("--top-k", type=int, metavar="K", help="keep each row's K largest entries (exact by default)")
     group.add_argument("--no-diagonal", action="store_true", help="with --top-k, pass over a row's own column")
     group.add_argument("--check", action="store_true", help="also compute the exact product, and show the true error")
@@ -128,7 +138,7 @@ def _add_nearest(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("accuracy")
     group.add_argument("--recall", type=float, default=1.0, metavar="R", help="share of the true pairs (default: 1)")
     group.add_argument("--delta", type=float, default=0.01, metavar="D", help="chance of missing (default: 0.01)")
-    _add_result(command, "where: .parquet, .csv, .tsv, .npz or .mtx")
+    _add_matrix_result(command, "where: .parquet, .csv, .tsv, .npz or .mtx")
 
 
 def parser() -> argparse.ArgumentParser:
@@ -140,11 +150,13 @@ def parser() -> argparse.ArgumentParser:
 
     def add(name: str, about: str, two: bool = False, second: dict[str, Any] | None = None) -> argparse.ArgumentParser:
         command = subcommands.add_parser(name, help=about, description=about, allow_abbrev=False)
-        command.add_argument("A", help="a file, folder, glob or store")
+        command.add_argument("A", help="a file, folder, glob, store or table")
         if two:
-            command.add_argument("B", **second or {"help": "a file, folder, glob or store"})
+            command.add_argument("B", **second or {"help": "a file, folder, glob, store or table"})
         command.add_argument("--json", action="store_true", help="report as JSON")
-        command.add_argument("--master", metavar="URL", help="run on Spark, with this master")
+        command.add_argument(
+            "--master", metavar="URL", help="run on Spark, with this master, or on Spark Connect at sc://HOST"
+        )
         command.add_argument(
             "--engine", choices=engine.CHOICES, help="default: auto, which is local unless Spark is set up"
         )
@@ -174,7 +186,7 @@ def parser() -> argparse.ArgumentParser:
     command.add_argument("--kind", choices=sketches.KINDS, help="default: countsketch")
     command.add_argument("--offset", type=int, metavar="N", help="the index of A's first row in the whole")
     command.add_argument("--add", metavar="SKETCH", help="an earlier sketch to add to, which gives size, kind and seed")
-    _add_result(command, "where: .sketch, or a matrix format for the values alone", required=True)
+    _add_matrix_result(command, "where: .sketch, or a matrix format for the values alone", required=True)
     command = add("select", "entries of A, drawn in proportion to their squares")
     command.add_argument("--size", type=int, required=True, metavar="C", help="how many to draw")
     _add_result(command, "where: .parquet, .csv or .tsv")

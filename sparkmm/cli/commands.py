@@ -56,10 +56,10 @@ def _norm(given: Namespace, report: Report) -> None:
 def _sketch(given: Namespace, report: Report) -> None:
     from sparkmm.io import atomic, sketch_files, writing
 
-    if sketch_files.is_named(given.output, None):
+    if sketch_files.is_named(given.output, given.output_format):
         atomic.check(given.output, given.overwrite)
     else:
-        writing.check(given.output, None, given.overwrite)
+        writing.check(given.output, given.output_format, given.overwrite)
         warnings.warn(
             f"{given.output} will hold the values alone. Only a .sketch file adds and multiplies as a sketch.",
             stacklevel=1,
@@ -80,7 +80,7 @@ def _sketch(given: Namespace, report: Report) -> None:
     S = S if earlier is None else earlier + S
     line = f"{S.kind}: {text.count(S.size, 'row')}, 1 pass, seed {S.seed}"
     report.say("method", line, kind=S.kind, size=S.size, seed=S.seed)
-    S.write(given.output, overwrite=given.overwrite)
+    S.write(given.output, format=given.output_format, overwrite=given.overwrite)
     report.written(S, given.output)
 
 
@@ -111,14 +111,18 @@ def _prepare(given: Namespace, report: Report) -> None:
 
 
 def _package(given: Namespace, report: Report) -> None:
-    from sparkmm.io import atomic, files
+    from pyarrow import fs as arrow_fs
+
+    from sparkmm.io import atomic
+    from sparkmm.io.storage import locations, uris
 
     if not given.output.endswith(".zip"):
         raise UsageError(f"Spark puts only a .zip on its workers' path, so {given.output} must end in that.")
     engine.write_zip(archive := io.BytesIO())
-    location = files.local_uri(given.output)  # where spark-submit looks for --py-files
-    with atomic.replacing(location, given.overwrite) as (system, draft), system.open_output_stream(draft) as stream:
-        stream.write(archive.getbuffer())
+    on_this_disk = arrow_fs.LocalFileSystem(), locations.absolute(given.output)  # where spark-submit looks for it
+    system, path = locations.resolve(given.output) if uris.parse(given.output) else on_this_disk
+    with atomic.replacing_at(system, path, given.output, given.overwrite) as draft:
+        draft.write_file(lambda stream: stream.write(archive.getbuffer()))
     report.say("wrote", f"{given.output}: sparkmm {sparkmm.__version__}, without its dependencies", output=given.output)
 
 

@@ -21,8 +21,8 @@ def run(given: Namespace, report: Report) -> None:
     if given.B is None and operands.reader_options(given, "b") != operands.reader_options(given):
         raise UsageError("A flag that ends in -b is for the second file, and only one was given.")
     if given.output is not None:
-        nearest_result.check_format(given.output, None)
-        writing.check(given.output, None, given.overwrite)
+        nearest_result.check_format(given.output, given.output_format)
+        writing.check(given.output, given.output_format, given.overwrite)
     A = operands.read(given, report, "a")
     B = None if given.B is None else operands.read(given, report, "b")
     found = sparkmm.nearest(A, B, **options, rng=given.seed)
@@ -30,5 +30,5 @@ def run(given: Namespace, report: Report) -> None:
     if given.output is None:
         report.first_neighbours(found)
         return
-    found.write(given.output, overwrite=given.overwrite)
+    found.write(given.output, format=given.output_format, overwrite=given.overwrite)
     report.say("wrote", f"{given.output}: {text.count(len(found), 'pair')}", output=given.output)

@@ -33,7 +33,7 @@ def _accuracy(given: Namespace) -> dict[str, Any]:
     elif given.no_diagonal:
         raise UsageError("--no-diagonal goes with --top-k.")
     if given.output is not None:
-        writing.check(given.output, None, given.overwrite)
+        writing.check(given.output, given.output_format, given.overwrite)
     return options
 
 
@@ -64,7 +64,7 @@ def _finish(plan: Callable[[], Plan], run: Callable[[], Product], given: Namespa
 
 def _hand_over(result: MatrixLike, given: Namespace, report: Report) -> None:
     if given.output is not None:
-        result.write(given.output, overwrite=given.overwrite)
+        result.write(given.output, format=given.output_format, overwrite=given.overwrite)
         report.written(result, given.output)
     else:
         # A distributed result is lazy, and the run should meet its faults.

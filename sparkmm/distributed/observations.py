@@ -61,8 +61,8 @@ def for_export(A: Labelled) -> Labelled:
 
 
 def for_format(A: Labelled, format: str) -> Labelled:
-    """What to write of A in that format. Only Parquet can record gaps."""
-    if format == "parquet" or not any(A.view.present):
+    """What to write of A in that format. Only Parquet and tables can record gaps."""
+    if format in ("parquet", "table") or not any(A.view.present):
         return for_export(A)
     A = as_table(A) if format in ("csv", "tsv") else for_export(A)
     for present in A.view.present:

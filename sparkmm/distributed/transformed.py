@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from sparkmm import engine, limits
 from sparkmm.distributed import memory, passes, shuffle
 from sparkmm.distributed.source import Source
-from sparkmm.engine import MemoryReader, Place, Reader, Stream
+from sparkmm.engine import MemoryReader, Reader, Stream
 from sparkmm.maths import blocks
 from sparkmm.maths.blocks import Block, Floats, Ints
 from sparkmm.maths.packing import Packing
@@ -87,12 +86,12 @@ class Transformed(RowByRow):
             self.first_rows = lambda rows: blocks.joined([packing.empty(), *function(base.glimpse(rows))])
 
     def _stream(self, wanted: Ints | None) -> Stream:
-        def transform(part: Iterator[Block], place: Place, function: Any, extra: Block) -> Iterator[Block]:
-            yield from filter(len, (piece for block in part for piece in function(block)))
-            yield from filter(len, [extra] if place.number == 0 else [])
+        def transform(block: Block, function: Callable[[Block], Iterable[Block]]) -> Iterator[Block]:
+            return filter(len, function(block))
 
         extra = self._extra if wanted is None else self._extra.keep(wanted)
-        return self.base.stream(_below(wanted, self.base.count)).map_places(transform, self._function, extra)
+        found = self.base.stream(_below(wanted, self.base.count)).flat_map(transform, self._function)
+        return found.followed_by(extra) if len(extra) else found
 
 
 def filled(source: Source, row: Floats) -> Source:

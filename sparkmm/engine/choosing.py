@@ -7,6 +7,9 @@ import os
 from collections.abc import Iterator
 
 from sparkmm import checks, limits, text
+from sparkmm.engine import sessions
+from sparkmm.engine.connect import session as connect
+from sparkmm.engine.connect.engine import ConnectEngine
 from sparkmm.engine.interface import Engine, Resources
 from sparkmm.engine.local import LocalEngine
 from sparkmm.engine.rdd import session
@@ -17,13 +20,19 @@ from sparkmm.errors import SparkError, TooLargeError, UsageError
 
 CHOICES = ("auto", "local", "spark")
 
-_RESIDENT, _LOCAL, _SPARK = LocalEngine(streaming=False), LocalEngine(streaming=True), RddEngine()
+_RESIDENT, _LOCAL = LocalEngine(streaming=False), LocalEngine(streaming=True)
+_RDD, _CONNECT = RddEngine(), ConnectEngine()
 _chosen_by_flag: str | None = None
 
 
 def spark() -> SparkEngine:
     """The engine for Spark's own objects. Asking for it starts nothing."""
-    return _SPARK
+    return _CONNECT if sessions.is_on_connect() else _RDD
+
+
+def for_paths() -> SparkEngine:
+    """The engine whose meaning a path has. Work that is kept in this process does not use a server's storage."""
+    return _RDD if _choice() == "local" else spark()
 
 
 @contextlib.contextmanager
@@ -35,7 +44,7 @@ def for_command(master: str | None, choice: str | None) -> Iterator[None]:
         raise UsageError(f"{asker} asks for Spark, and --engine local for none. Use one of them.")
     _chosen_by_flag = "spark" if master is not None else choice
     try:
-        with session.for_command(master):
+        with session.for_command(None if connect.is_url(master) else master), connect.for_command(master):
             yield
     finally:
         _chosen_by_flag = None
@@ -51,14 +60,14 @@ def engine_for(placement: Placement) -> Engine:
     if placement == Placement.RESIDENT:
         return _RESIDENT
     if placement >= Placement.SPILLS or choice == "spark":
-        return _SPARK
-    if choice == "auto" and (placement == Placement.PARTITIONED or session.is_expected()):
-        return _SPARK
+        return spark()
+    if choice == "auto" and (placement == Placement.PARTITIONED or session.is_expected() or spark() is _CONNECT):
+        return spark()
     return _LOCAL
 
 
 def is_local(placement: Placement) -> bool:
-    return engine_for(placement) is not _SPARK
+    return isinstance(engine_for(placement), LocalEngine)
 
 
 def resources(placement: Placement) -> Resources:
@@ -76,7 +85,7 @@ def started(placement: Placement, what: str) -> Engine:
         if _choice() == "local":
             raise TooLargeError(f"{cause} Raise that, or let Spark spill to disk: SPARKMM_ENGINE=auto (--engine auto).")
         try:
-            _SPARK.start()
+            spark().start()
         except SparkError as error:
             raise SparkError(f"{cause} Spark can spill to disk, but it did not start. {error}") from None
     return engine_for(placement)

@@ -53,10 +53,13 @@ def whole_waves(cores: int, nbytes: float, most_each: float) -> int:
 
 
 class Place(NamedTuple):
-    """A partition's ``number``, from zero, among ``total`` partitions."""
+    """A partition's ``number``, from zero, among ``total`` partitions.
+
+    Where the total is None, the numbers are distinct, but some may be skipped, even zero.
+    """
 
     number: int
-    total: int
+    total: int | None
 
 
 class KeptGroups:
@@ -110,7 +113,7 @@ class Engine(Protocol):
         """A partition for each share, of what ``read(part, *shared)`` yields for each part in that share."""
 
     def map(self, items: Partitions, function: Callable[..., Iterable[Any]], shared: Shared) -> Partitions:
-        """What ``function(partition, place, *shared)`` yields for each partition. It is called at least once."""
+        """What ``function(partition, place, *shared)`` yields for each partition. An empty one may be passed over."""
 
     def take(self, blocks: Partitions, wanted: Ints) -> Partitions:
         """Only the rows whose index is in the sorted array ``wanted``."""
@@ -139,5 +142,5 @@ class Engine(Protocol):
     def fold(self, partials: Partitions, merge: Callable[[T, T], T], nbytes: float) -> T | None:
         """Merge the items, each of about ``nbytes``, into one. None if there are none."""
 
-    def collect(self, items: Partitions, nbytes: float) -> list[Any]:
-        """The items, of about ``nbytes`` in all, on the driver."""
+    def collect(self, items: Partitions, nbytes: float) -> Iterable[Any]:
+        """The items, of about ``nbytes`` in all, on the driver. If they are many, they may come a part at a time."""

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import pickle
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from sparkmm.engine import choosing, usage
 from sparkmm.engine.interface import Partitions, Place
+from sparkmm.engine.on_spark import file_writing
 from sparkmm.engine.streams import Placement, Stream
+from sparkmm.errors import SparkMMError
 
 if TYPE_CHECKING:
     from sparkmm.engine.spark_interface import DataFrame
@@ -39,11 +43,19 @@ def fold(
 
 def collect(stream: Stream, *, what: str, are_rows: bool = False) -> list[Any]:
     """The items on the driver, in no set order. If they ``are_rows`` that take long to make, the bar follows them."""
+    found: list[Any] = []
+    drain(stream, found.append, what=what, are_rows=are_rows)
+    return found
+
+
+def drain(stream: Stream, receive: Callable[[Any], object], *, what: str, are_rows: bool = False) -> None:
+    """As `collect`, but each item is handed to ``receive``. On Spark, the driver then need not hold them all."""
     engine = choosing.started(stream.placement, what)
     with engine.job(what):
         most_each = min(engine.resources().result_bytes / 4, _COLLECTED_TASK_BYTES)
         items = stream.build(engine, engine.tasks_for(stream.nbytes, most_each))
-        return engine.collect(engine.watch(items, stream.rows if are_rows else None), stream.nbytes)
+        for item in engine.collect(engine.watch(items, stream.rows if are_rows else None), stream.nbytes):
+            receive(item)
 
 
 def write(stream: Stream, work: Callable[..., Iterable[T]], *shared: Any, what: str) -> list[T]:
@@ -51,7 +63,39 @@ def write(stream: Stream, work: Callable[..., Iterable[T]], *shared: Any, what: 
     engine = choosing.started(stream.placement, what)
     with engine.job(what):
         items = engine.watch(stream.build(engine, engine.tasks_for(stream.nbytes, _OUTPUT_TASK_BYTES)), stream.rows)
-        return engine.collect(engine.map(items, work, shared), 0)
+        return list(engine.collect(engine.map(items, work, shared), 0))
+
+
+def write_through_spark(items: Stream, folder: str, ending: bytes, *, by_name: bool, what: str) -> list[Any]:
+    """Have Spark write each `NewFile` among the items, all of which have that ``ending``, and collect the other items.
+
+    Spark names the files. They lie in ``folder``, or if ``by_name``, each in its subfolder ``file=NAME``.
+    """
+    with choosing.spark().job(what):
+        rows = to_frame(items.map(file_writing.as_row, ending), file_writing.SCHEMA)
+        return list(map(pickle.loads, file_writing.write_and_record(rows, folder, ending, by_name)))
+
+
+def in_a_task(work: Callable[[], T], *, what: str) -> T:
+    """Run ``work`` on an executor. Its warnings and its error are raised here, as if it had run on the driver."""
+
+    def attempt(_: int) -> list[tuple[Any, Exception | None, list[Warning]]]:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                result, error = work(), None
+            except (SparkMMError, OSError) as failure:
+                result, error = None, failure
+        return [(result, error, [item.message for item in caught if item.category is UserWarning])]  # type: ignore[misc]
+
+    engine = choosing.spark()
+    with engine.job(what):
+        ((result, error, said),) = engine.collect(engine.scan([[0]], attempt, ()), 0)
+    for warning in said:
+        warnings.warn(warning, stacklevel=2)
+    if error is not None:
+        raise error
+    return result
 
 
 def to_frame(batches: Stream, schema: str) -> DataFrame:
@@ -77,4 +121,4 @@ def visible_to_tasks(exists: Callable[[], bool], what: str = "can open the files
     if engine.resources().is_one_machine:
         return True
     with engine.job(f"checking that the executors {what}"):
-        return all(engine.collect(engine.scan([[0]] * (2 * engine.resources().cores), attempt, ()), 0))
+        return all(list(engine.collect(engine.scan([[0]] * (2 * engine.resources().cores), attempt, ()), 0)))

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import abc
-import io
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
 from sparkmm.engine.interface import Engine, Partitions
@@ -15,6 +15,9 @@ from sparkmm.engine.streams import Input
 if TYPE_CHECKING:
     import pyarrow as pa
     from pyspark.sql import DataFrame as DataFrame
+    from pyspark.sql import SparkSession
+
+MOST_WHOLE_FILE_BYTES = 2**31 - 2**10  # Spark holds a whole file as one Java array
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +53,7 @@ class Scan:
     stored_names: list[str | None]  # for each of the frame's columns, its name in the files, unless it is a folder key
     # If a filter drops some rows, then the URI of each other row's file, and the row's position there.
     kept: Frame | None = None
+    rows: int | None = None  # how many the frame has, if Spark has counted them
 
 
 class Frame(Protocol):
@@ -91,6 +95,10 @@ class Frame(Protocol):
 class Listed(Protocol):
     @property
     def path(self) -> str: ...
+    @property
+    def size(self) -> int: ...
+    @property
+    def modified(self) -> int | None: ...
 
     def verify(self) -> None:
         """Raise if the file has changed since it was listed."""
@@ -112,15 +120,32 @@ class ParquetScan(Protocol):
 
 
 class SparkFileSystem(abc.ABC):
-    """Files that only Hadoop's connectors reach. Its paths are URIs. Spark moves bytes, and decides nothing."""
+    """Files that only Hadoop's connectors reach. Its paths are URIs. Spark moves bytes, and decides nothing.
+
+    Attributes
+    ----------
+    can_rename : without that, `move` is a copy, and a file that is uploaded becomes a folder with one part
+    lists_hidden_files : without that, a name that begins with _ or a dot is found only by asking for it
+    has_random_access : whether `read_range` costs only the bytes that it gives
+    """
+
+    type_name = "spark"
+    can_rename: bool
+    lists_hidden_files: bool
+    has_random_access: bool
 
     @abc.abstractmethod
     def get_file_info(self, wanted: Any) -> Any:
         """As in pyarrow: the ``FileInfo`` of a path, or a list of those that a ``FileSelector`` chooses."""
 
     @abc.abstractmethod
-    def open_on_driver(self, uri: str, size: int) -> io.RawIOBase:
-        """For headers, and for files that are small."""
+    def read_range(self, file: Listed, start: int, count: int) -> bytes:
+        """On the driver. For headers, and for files that are small."""
+
+    def read_ranges(self, files: Sequence[Listed], start: int, count: int) -> list[bytes]:
+        """The same range of each file. A negative ``start`` counts from its end."""
+        starts = [start if start >= 0 else max(0, file.size + start) for file in files]
+        return [self.read_range(file, at, min(count, file.size - at)) for file, at in zip(files, starts, strict=True)]
 
     @abc.abstractmethod
     def whole_files(
@@ -132,6 +157,23 @@ class SparkFileSystem(abc.ABC):
     def parquet_scan(self, files: Sequence[Listed], rows: Sequence[int]) -> ParquetScan:
         """``rows`` is how many each file has, by its footer."""
 
+    @abc.abstractmethod
+    def upload(self, local: Path, uri: str) -> None:
+        """Copy a file from the driver's disk."""
+
+    @abc.abstractmethod
+    def create_dir(self, uri: str) -> None: ...
+
+    @abc.abstractmethod
+    def move(self, origin: str, target: str) -> None:
+        """A file at ``target`` is replaced."""
+
+    @abc.abstractmethod
+    def delete_dir(self, uri: str) -> None: ...
+
+    def delete_file(self, uri: str) -> None:
+        self.delete_dir(uri)
+
     @staticmethod
     def without_host(uri: str) -> str:
         """Spark and Hadoop spell the start of one URI in several ways."""
@@ -140,12 +182,18 @@ class SparkFileSystem(abc.ABC):
 
 class SparkEngine(Engine, Protocol):
     file_system: SparkFileSystem
+    hides_storage: bool  # whether the driver is only a client, which cannot open what Spark's paths name
 
     def start(self) -> None:
         """Start Spark, unless it is running."""
 
+    def session(self) -> SparkSession: ...
+
     def remote_uri(self, path: str) -> str | None:
-        """What a path with no scheme means to Spark. None if it is on the local disk."""
+        """What a path with no scheme means to Spark. None if it is on the driver's disk."""
+
+    def hadoop_settings(self) -> Callable[[str], str | None]:
+        """Looks up a setting such as ``fs.s3a.endpoint``. A client sees only those that its session was given."""
 
     def from_frame(self, frame: DataFrame) -> Frame: ...
 

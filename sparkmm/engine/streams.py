@@ -82,6 +82,14 @@ class Stream:
         """``function(item, *shared)`` for each item."""
         return self.flat_map(lambda item, *shared: (function(item, *shared),), *shared)
 
+    def followed_by(self, item: Any) -> Stream:
+        """The same stream, and one more partition that holds only ``item``."""
+
+        def build(engine: Engine, tasks: int | None) -> Partitions:
+            return engine.concatenate([self.build(engine, tasks), engine.scan([[item]], lambda item: [item], ())])
+
+        return replace(self, build=build)
+
     def take(self, wanted: Ints | None) -> Stream:
         """Of a stream of blocks, only the rows in the sorted array ``wanted``. None stands for all of them."""
         if wanted is None:

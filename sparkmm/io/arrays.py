@@ -6,7 +6,6 @@ import contextlib
 import math
 import mmap
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +16,7 @@ from sparkmm import limits, text
 from sparkmm.errors import DataError
 from sparkmm.io import files
 from sparkmm.io.files import File
+from sparkmm.io.storage import ranges, systems
 from sparkmm.maths import blocks, census
 from sparkmm.maths.blocks import Ints
 
@@ -75,11 +75,6 @@ class ArrayFile:
     shape: tuple[int, ...]
     offset: int
 
-    @staticmethod
-    def filling(file: File, dtype: Any, shape: tuple[int, ...]) -> ArrayFile:
-        """The array that runs to the end of ``file``, whose header need not be read."""
-        return ArrayFile(file, np.dtype(dtype), shape, file.size - np.dtype(dtype).itemsize * math.prod(shape))
-
     @property
     def row_bytes(self) -> int:
         return self.dtype.itemsize * math.prod(self.shape[1:])
@@ -97,7 +92,7 @@ class ArrayFile:
         if (
             not isinstance(rows, slice)
             and 0 < len(rows) * self.row_bytes <= _FEW_BYTES
-            and files.is_local(self.file.system)
+            and systems.is_local(self.file.system)
         ):
             positions, lengths = census.runs(rows)
             if len(positions) <= _FEW_RUNS:  # mapping a file costs as much as dozens of small reads
@@ -120,7 +115,7 @@ class ArrayFile:
     @contextlib.contextmanager
     def open(self) -> Iterator[Any]:
         """An object to index with a slice, or with increasing positions."""
-        if not files.is_local(self.file.system):
+        if not systems.is_local(self.file.system):
             with self.file.open() as stream:
                 yield _Remote(self, stream)
             return
@@ -135,15 +130,13 @@ class _Remote:
     array: ArrayFile
     stream: Any
 
-    def _run(self, start: int, count: int) -> Any:
-        array = self.array
-        data = self.stream.read_at(count * array.row_bytes, array.offset + start * array.row_bytes) if count else b""
-        return np.frombuffer(data, array.dtype).reshape(count, *array.shape[1:])
-
     def __getitem__(self, rows: slice | Ints) -> Any:
+        array = self.array
         if isinstance(rows, slice):
-            start, stop, _ = rows.indices(self.array.shape[0])
-            return self._run(start, max(0, stop - start))
-        positions, lengths = census.runs(rows)
-        with ThreadPoolExecutor(16) as pool:  # an object store's latency dwarfs the transfer
-            return np.concatenate([self._run(0, 0), *pool.map(self._run, rows[positions].tolist(), lengths.tolist())])
+            start, stop, _ = rows.indices(array.shape[0])
+            firsts, lengths = np.array([start]), np.array([max(0, stop - start)])
+        else:
+            positions, lengths = census.runs(rows)
+            firsts = rows[positions]
+        data = ranges.read_spans(self.stream, array.offset + firsts * array.row_bytes, lengths * array.row_bytes)
+        return np.frombuffer(data, array.dtype).reshape(int(lengths.sum()), *array.shape[1:])

@@ -11,11 +11,11 @@ import pyarrow.parquet as pq
 from sparkmm import checks
 from sparkmm.distributed.labelled import Labelled
 from sparkmm.errors import UsageError
-from sparkmm.io import atomic, files, writing
+from sparkmm.io import atomic, uploading, writing
 from sparkmm.io.text import formatting
 
 _OF_SVD, _OF_PCA = ("U", "s", "Vt"), ("scores", "mean", "explained_variance")
-_FACTORS = (*(f"{name}." for name in _OF_SVD + _OF_PCA), *atomic.PARQUET_PARTS)
+_FACTORS = (*(f"{name}." for name in _OF_SVD + _OF_PCA), *atomic.PARQUET_PARTS, uploading.UNFINISHED)
 
 
 def is_factor(name: str) -> bool:
@@ -29,13 +29,9 @@ def check(location: str, overwrite: bool) -> None:
 
 def write(parts: Mapping[str, Labelled], location: str, format: str, overwrite: bool) -> None:
     checks.one_of("format", format, list(writing.WRITERS))
-    with (
-        atomic.replacing(location, overwrite, _FACTORS) as (system, draft),
-        files.reporting(f"Cannot write {location}"),
-    ):
-        system.create_dir(draft)
+    with atomic.replacing(location, overwrite, _FACTORS) as draft:
         for name, part in parts.items():
-            writing.WRITERS[format](part, writing.Target(system, f"{draft}/{name}.{format}", None))
+            writing.WRITERS[format](part, writing.Target(draft.inside(f"{name}.{format}"), None))
 
 
 def check_draws(location: str, overwrite: bool) -> tuple[str, str | None]:
@@ -50,11 +46,13 @@ def write_draws(entries: Sequence[tuple[Any, ...]], probabilities: Any, location
     format, compression = check_draws(location, overwrite)
     names = ["row", "column", "value", "probability"]
     columns = [*map(pa.array, zip(*entries, strict=True)), pa.array(probabilities)]
-    with atomic.replacing(location, overwrite) as (system, draft):
+    delimiter = "," if format == "csv" else "\t"
+
+    def fill(stream: Any) -> None:
         if format == "parquet":
-            pq.write_table(pa.table(columns, names), draft, filesystem=system)
-            return
-        delimiter = "," if format == "csv" else "\t"
-        with system.open_output_stream(draft, compression=compression) as stream:
-            stream.write(f"{delimiter.join(names)}\n".encode())
-            stream.write(formatting.as_lines(list(map(formatting.quoted, columns)), delimiter))
+            return pq.write_table(pa.table(columns, names), stream)
+        stream.write(f"{delimiter.join(names)}\n".encode())
+        stream.write(formatting.as_lines(list(map(formatting.quoted, columns)), delimiter))
+
+    with atomic.replacing(location, overwrite) as draft:
+        draft.write_file(fill, compression)

@@ -32,7 +32,7 @@ _EXPANSION = 4  # a guess, for sharing out work
 
 
 def kind(file: File) -> str | None:
-    with file.open() as stream:
+    with file.open_in_order() as stream:
         start = stream.read(_TRIAL_BYTES)
         signed = next((name for name, sign in _SIGNS.items() if re.match(sign, start)), None)
         if signed is not None or _is_deflate(start):
@@ -73,7 +73,7 @@ def members(archive: zipfile.ZipFile) -> list[str]:
 
 @contextlib.contextmanager
 def opened(file: File, compression: str | None) -> Iterator[Any]:
-    with file.open() as raw, reporting(file):
+    with file.open_in_order() as raw, reporting(file):
         if compression == "zip":
             archive = zipfile.ZipFile(raw)
             names = members(archive)

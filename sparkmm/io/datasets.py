@@ -14,8 +14,9 @@ import pyarrow as pa
 from sparkmm import text
 from sparkmm.engine import RowOrder
 from sparkmm.errors import DataError
-from sparkmm.io import bundles, delta, files, keys, sinks, trees
+from sparkmm.io import bundles, delta, files, keys, sinks, trees, uploading
 from sparkmm.io.files import File, Listing
+from sparkmm.io.storage import systems
 from sparkmm.io.store import manifest
 from sparkmm.io.trees import Tree
 
@@ -49,11 +50,16 @@ def find(location: str, through_spark: bool = False) -> Dataset:
         tables = [folder for folder in tree.folders if tree.holds(folder, delta.LOG)]
         if tables:
             return _delta_table(listed, tables[0], len(tables), location)
-        logged = [folder for folder in tree.folders if tree.holds(folder, sinks.LOG)]
-        found = [file for file in listed if not any(file.path.startswith(sink + "/") for sink in logged)]
+        # A system that cannot list a sink's log is Spark's, whose listing of a sink follows that log.
+        folders = tree.folders if systems.lists_hidden_files(tree.system) else []
+        logged = [folder for folder in folders if tree.holds(folder, sinks.LOG)]
+        found = [
+            file for file in _committed(listed, folders) if not any(file.path.startswith(sink + "/") for sink in logged)
+        ]
         shuffled = _shuffled_by_name(found)
         for sink in logged:
             found += _logged_files(listed, sinks.committed(tree, sink), sink)
+        _refuse_mixed_factors(tree)
         for folder in tree.folders:
             _refuse_unfinished(tree, folder)
             _refuse_uncommitted(tree, folder)
@@ -63,6 +69,31 @@ def find(location: str, through_spark: bool = False) -> Dataset:
     named = keys.in_paths([file.path for file in found], tree.base)
     notes = ("streaming sink, as its log says",) if logged else ()
     return Dataset(found, named, _one_object(shuffled or _grouped(named), found), notes=notes)
+
+
+def _committed(listed: Listing, folders: list[str]) -> list[File]:
+    """Without the parts that the manifest of an output on an object store leaves out."""
+    tree, found = listed.tree, list(listed)
+    for folder in folders:
+        manifest = uploading.Manifest.load(tree.system, folder) if tree.holds(folder, uploading.MANIFEST) else None
+        if manifest is None:
+            continue
+        start = folder + "/"
+        others = [f for f in found if not f.path.startswith(start) or f.path[len(start) :] not in manifest.parts]
+        found = [f for f in others if not (f.path.startswith(start) and manifest.leaves_out(f.path[len(start) :]))]
+        found += _logged_files(listed, {start + name: size for name, size in manifest.parts.items()}, folder)
+        if not manifest.parts and not any(file.path.startswith(start) for file in found):
+            raise DataError(f"{folder} is incomplete: its write failed or is still running. Wait, or write it again.")
+    return found
+
+
+def _refuse_mixed_factors(tree: Tree) -> None:
+    for folder in {trees.parent_of(top.path) for top in tree.tops if bundles.is_factor(trees.name_of(top.path))}:
+        if tree.holds(folder, uploading.UNFINISHED):
+            raise DataError(
+                f"{folder} is incomplete: a write of its factors failed or is still running, so some may be new and "
+                "others old. Wait, or write them again."
+            )
 
 
 def _refuse_other_kinds(tree: Tree, folder: str) -> None:
@@ -76,9 +107,7 @@ def _refuse_other_kinds(tree: Tree, folder: str) -> None:
         )
     names = [name for name in tree.seen_in(folder) if not trees.hidden(name)]
     if any(map(manifest.GENERATION.fullmatch, names)):
-        raise DataError(
-            f"{folder} is a store. Name its own folder, on a file system that pyarrow can open, with no other format."
-        )
+        raise DataError(f"{folder} is a store. Name its own folder, with no other format.")
     # A glob may pick one factor out of each of several folders.
     factors = [name for name in names if bundles.is_factor(name) and tree.covers(f"{folder}/{name}")]
     has_vectors = any(name.startswith(("U.", "Vt.")) for name in names)  # mean and scores are ordinary words

@@ -30,7 +30,7 @@ def of_matrix(A: Labelled) -> dict[bytes, str]:
     return {MATRIX_KEY: json.dumps(described)}
 
 
-def matrix_in(metadata: Mapping[bytes, bytes], origin: str) -> dict[str, Any]:
+def matrix_in(metadata: Mapping[bytes, bytes | str], origin: str) -> dict[str, Any]:
     """What `of_matrix` recorded. Nothing, for a file that another program wrote."""
     try:
         return dict(json.loads(metadata.get(MATRIX_KEY, b"{}")))
@@ -44,7 +44,7 @@ class Part:
 
     write: str  # the same for all the parts of one write, and for no others; empty for a single file
     number: int
-    count: int
+    count: int  # or 0 if the task did not know it. The last part, which has no rows, then has it.
     rows: int
 
     def as_metadata(self) -> dict[bytes, str]:

@@ -1,15 +1,14 @@
-"""What a path means, and its files as they were when it was opened."""
+"""The files that a path names, as they were when it was opened."""
 
 from __future__ import annotations
 
 import contextlib
 import dataclasses
-import io
+import functools
 import os
 import re
 import socket
 import time
-import urllib.parse
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -18,76 +17,36 @@ import pyarrow as pa
 from pyarrow import fs as arrow_fs
 
 from sparkmm import engine, text
-from sparkmm.engine import Input, SparkFileSystem
+from sparkmm.engine import MOST_WHOLE_FILE_BYTES, Input, SparkFileSystem
 from sparkmm.errors import DataError, TooLargeError
 from sparkmm.io import fingerprints, trees
 from sparkmm.io.fingerprints import Fingerprint
+from sparkmm.io.storage import locations, systems
+from sparkmm.io.storage.ranges import RangeFile
 from sparkmm.io.trees import Tree
 
-MOST_WHOLE_FILE_BYTES = 2**31 - 2**10  # Spark hands a task a whole file as one Java array
-_SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:/")
+_MOST_FETCHED_WHOLE = 2**24  # where each read is a job
+_BUSY = "The store is throttling requests or is unavailable, also when asked again. Try later, or on fewer cores"
+# By a word in the error of an object store's client.
+_CAUSES = {
+    "ACCESS_DENIED": "Access was denied. Check the keys, and that they allow this",
+    "SLOW_DOWN": _BUSY,
+    "SERVICE_UNAVAILABLE": _BUSY,
+    "NETWORK_CONNECTION": "The connection failed or was cut off, also when it was tried again",
+}
 
 hidden = trees.hidden
 
 
-class Unreachable(DataError):
-    """pyarrow cannot open this kind of path. Spark may."""
-
-
-def _on_default(location: str) -> str | None:
-    """The URI that Spark takes a path with no scheme for, unless that is on the local disk."""
-    return None if _SCHEME.match(location) or location.startswith("~") else engine.spark().remote_uri(location)
-
-
-def local_uri(location: str) -> str:
-    """``location`` on the driver's disk, whatever Spark's default file system is, unless it has a scheme."""
-    return location if _SCHEME.match(location) else "file://" + urllib.parse.quote(_absolute(location))
-
-
-def _absolute(location: str) -> str:
-    return os.path.abspath(os.path.expanduser(location))
-
-
-def resolve(location: str) -> tuple[Any, str]:
-    """The pyarrow file system that ``location`` is on, and its path there."""
-    if not location:
-        raise DataError("The path is empty.")
-    if _SCHEME.match(location):
-        return _from_uri(location)
-    meant = _on_default(location)
-    if meant is None:
-        return arrow_fs.LocalFileSystem(), _absolute(location)
-    # pyarrow's HDFS client reads Hadoop's settings. Its other clients do not, and might reach another store.
-    if meant.startswith("hdfs:"):
-        with contextlib.suppress(Unreachable):
-            return _from_uri(urllib.parse.quote(meant, safe=":/@"))
-    raise Unreachable(
-        f"{location} has no scheme, so it means {meant}, on Spark's default file system (fs.defaultFS). Outputs and "
-        "stores go through pyarrow, which cannot reach that. Give a full URI that pyarrow can open, such as "
-        f"{local_uri(location)} for the driver's disk."
-    )
-
-
-def _from_uri(uri: str) -> tuple[Any, str]:
-    try:
-        system, path = arrow_fs.FileSystem.from_uri(re.sub(r"^s3[an]:", "s3:", uri))
-    except (pa.ArrowException, OSError, ImportError) as error:
-        raise Unreachable(
-            f"Cannot open {uri} with pyarrow, which outputs and stores need: {str(error).splitlines()[0].rstrip('.')}. "
-            "Use a file system that pyarrow can open."
-        ) from None
-    return system, path.rstrip("/") or "/"
-
-
-def is_local(system: Any) -> bool:
-    return isinstance(system, arrow_fs.LocalFileSystem)
+class Absent(DataError):
+    """There is no file or folder at a path."""
 
 
 @dataclass(frozen=True)
 class File:
     """A file as it was when listed. It can be sent to a task."""
 
-    system: Any  # pyarrow's, or else Spark's, and then the path is a URI
+    system: Any  # see `storage`. On Spark's own, the path is a URI.
     path: str
     size: int
     modified: int | None = None
@@ -101,14 +60,17 @@ class File:
 
     @property
     def only_through_spark(self) -> bool:
-        return isinstance(self.system, SparkFileSystem)
+        return systems.only_spark_reaches(self.system)
 
     def exists(self) -> bool:
         return self.system.get_file_info(self.path).is_file
 
     def verify(self) -> None:
         """Norms that were kept describe the file as it was, so a changed one must not be read."""
-        info, here = self.system.get_file_info(self.path), socket.gethostname()
+        if systems.is_far(self.system):
+            return systems.beside(self.system, self.verify)
+        with reporting(f"Cannot read {self.path}"):
+            info, here = self.system.get_file_info(self.path), socket.gethostname()
         if not info.is_file:
             raise DataError(
                 f"{self.path} cannot be seen on {here}. It was removed. Or, on a cluster, it is not on storage that "
@@ -128,17 +90,76 @@ class File:
             return self.fingerprint.fits_copy(self.path, same_age=modified == self.modified)
 
     @contextlib.contextmanager
-    def open(self) -> Iterator[Any]:
-        """The file for random access. A failure inside the block becomes an error that names it."""
-        if self.only_through_spark:
-            fetched = self.content is not None
-            raw = io.BytesIO(self.content or b"") if fetched else self.system.open_on_driver(self.path, self.size)
-            with reporting(f"Cannot read {self.path}"):
-                yield raw if fetched else io.BufferedReader(raw, 2**18)
-            return
-        self.verify()
-        with reporting(f"Cannot read {self.path}"), self.system.open_input_file(self.path) as file:
-            yield file
+    def open(self, tail: bytes | None = None) -> Iterator[Any]:
+        """The file for random access. A failure inside the block becomes an error that names it.
+
+        ``tail`` is its end, if that has been fetched already.
+        """
+        with reporting(f"Cannot read {self.path}"):
+            if self.content is not None:
+                yield pa.BufferReader(self.content)
+            elif self.only_through_spark and self.system.has_random_access:
+                yield RangeFile(functools.partial(self.system.read_range, self), self.size)
+            elif self.only_through_spark or systems.is_far(self.system):
+                window = self.size if self.size <= _MOST_FETCHED_WHOLE and tail is None else 2**20
+                yield RangeFile(functools.partial(_fetched_by_a_job, self), self.size, window, tail)
+            else:
+                with self._opened() as stream:
+                    yield stream
+
+    @contextlib.contextmanager
+    def open_in_order(self) -> Iterator[Any]:
+        """As `open`, for small reads that mostly follow one another. On remote storage they share requests."""
+        with self.open() as stream:
+            is_quick = isinstance(stream, RangeFile) or self.content is not None or systems.is_local(self.system)
+            yield stream if is_quick else RangeFile(lambda start, count: stream.read_at(count, start), self.size)
+
+    def _opened(self) -> Any:
+        """Opening an object tells its size and age, which saves the request that `verify` would make."""
+        if not systems.is_object_store(self.system):
+            self.verify()
+            return self.system.open_input_file(self.path)
+        try:
+            stream = self.system.open_input_file(self.path)
+        except FileNotFoundError:
+            self.verify()
+            raise
+        if stream.size() != self.size or not self._has_age(stream.metadata().get("Last-Modified")):
+            self.verify()
+        return stream
+
+    def _has_age(self, stamp: bytes | None) -> bool:
+        if self.modified is None or stamp is None:
+            return self.modified is None
+        return stamp.decode() == time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(self.modified // 10**9))
+
+
+@functools.lru_cache(4)
+def _fetched_by_a_job(file: File, start: int, count: int) -> bytes:
+    """Finding out what a file holds opens it several times."""
+    if file.only_through_spark:
+        return file.system.read_range(file, start, count)
+
+    def read() -> bytes:
+        with file.open() as stream:
+            return stream.read_at(count, start)
+
+    return systems.beside(file.system, read)
+
+
+def content_of(system: Any, path: str) -> bytes | None:
+    """The whole of a small file, or None if there is none. It may be a folder with one part, as Spark writes it."""
+
+    def read() -> bytes | None:
+        found = [system.get_file_info(path)]
+        if found[0].type == arrow_fs.FileType.Directory:
+            found = [item for item in systems.files_under(system, path) if not hidden(item.path[len(path) + 1 :])]
+        if len(found) != 1 or not found[0].is_file:
+            return None
+        with as_listed(system, found[0]).open() as stream:
+            return stream.read()
+
+    return systems.beside(system, read)
 
 
 @contextlib.contextmanager
@@ -147,7 +168,9 @@ def reporting(what: str) -> Iterator[None]:
         yield
     except (OSError, EOFError, pa.ArrowException) as error:
         reason = os.strerror(error.errno) if isinstance(error, OSError) and error.errno else str(error)
-        raise DataError(f"{what}: {' '.join(reason.split()).rstrip('.')}.") from None
+        reason = " ".join(reason.split()).rstrip(".:")
+        cause = next((cause for sign, cause in _CAUSES.items() if sign in reason), None)
+        raise DataError(f"{what}: {reason}." if cause is None else f"{what}. {cause}. ({reason})") from None
 
 
 def natural(path: str) -> list[Any]:
@@ -165,7 +188,7 @@ class Listing(list[File]):
     def __init__(self, tree: Tree, listed_at: int) -> None:
         self.tree = tree
         found = [as_listed(tree.system, tree.files[path]) for path in sorted(tree.files, key=natural)]
-        super().__init__(_with_fingerprints(found, listed_at) if is_local(tree.system) else found)
+        super().__init__(_with_fingerprints(found, listed_at) if systems.is_local(tree.system) else found)
 
 
 def _with_fingerprints(found: list[File], listed_at: int) -> list[File]:
@@ -173,36 +196,50 @@ def _with_fingerprints(found: list[File], listed_at: int) -> list[File]:
     return [dataclasses.replace(file, fingerprint=own) for file, own in zip(found, taken, strict=True)]
 
 
-def on_this_disk(paths: list[str]) -> list[File]:
-    """The files at those paths, which something else has listed."""
-    system, listed_at = arrow_fs.LocalFileSystem(), time.time_ns()
-    with reporting(f"Cannot read {paths[0]}, or a file beside it"):
+def at_paths(system: Any, paths: list[str]) -> list[File]:
+    """The files at those paths of a disk, which something else has listed."""
+
+    def look() -> list[File]:
+        listed_at = time.time_ns()
         return _with_fingerprints([as_listed(system, info) for info in system.get_file_info(paths)], listed_at)
+
+    with reporting(f"Cannot read {paths[0]}, or a file beside it"):
+        return systems.beside(system, look)
 
 
 def listing(location: str, through_spark: bool = False) -> Listing:
-    """The files that a file, folder or glob names. Spark lists them if told to, or if pyarrow cannot."""
-    try:
-        system, path = resolve(location)
-    except Unreachable:
-        system, path, through_spark = None, "", True
-    if is_local(system) and os.path.isdir(path) and "=" in os.path.basename(target := os.path.realpath(path)):
-        path = target  # a link to one partition of a table, whose log lies above the partition and not above the link
-    meant = _on_default(location)
+    """The files that a file, folder or glob names. ``through_spark`` is for a disk that the tasks do not see."""
+    system, path = locations.resolve(location)
     if through_spark:
-        uri = "file://" + path if is_local(system) else meant or location
-        system, path = engine.spark().file_system, uri.rstrip("/")
-    with reporting(f"Cannot list {location}"):
+        system, path = engine.spark().file_system, "file://" + _unlinked(system, path)
+
+    def look() -> Listing | None:
         listed_at = time.time_ns()
-        tree = Tree(system, path)
-        if tree.tops:
-            return Listing(tree, listed_at)
+        tree = Tree(system, _unlinked(system, path))
+        return Listing(tree, listed_at) if tree.tops else None
+
+    with reporting(f"Cannot list {location}"):
+        found = systems.beside(system, look)
+    if found is not None:
+        return found
+    meant = locations.on_default(location)
+    if engine.for_paths().hides_storage and not location.startswith("~"):
+        raise Absent(
+            f"There is no file or folder {meant or location} for the Spark Connect server, whose storage a path "
+            "names. For files on this machine, set SPARKMM_ENGINE=local (--engine local)."
+        )
     if meant is None:
-        raise DataError(f"There is no file or folder {location}.")
-    raise DataError(
+        raise Absent(f"There is no file or folder {location}.")
+    raise Absent(
         f"There is no file or folder {meant}. A path with no scheme is on Spark's default file system "
-        f"(fs.defaultFS). For the driver's disk, give {local_uri(location)}."
+        f"(fs.defaultFS). For the driver's disk, give {locations.local_uri(location)}."
     )
+
+
+def _unlinked(system: Any, path: str) -> str:
+    """A link to one partition of a table is followed, as the log lies above the partition and not above the link."""
+    is_folder = systems.is_local(system) and os.path.isdir(path)
+    return target if is_folder and "=" in os.path.basename(target := os.path.realpath(path)) else path
 
 
 def stream(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 import urllib.parse
 import warnings
@@ -14,13 +15,15 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from sparkmm import engine
-from sparkmm.errors import DataError
+from sparkmm.errors import DataError, TooLargeError
 from sparkmm.io import descriptions, files, trees
 from sparkmm.io.files import File
+from sparkmm.io.storage import locations, systems
 from sparkmm.io.table import Table
 
 _UNNAMED_LEVEL = re.compile(r"__index_level_\d+__")
 _PART_NAME = re.compile(r"part-(\d{5,})\.parquet")
+_TAIL_BYTES = 2**16  # as many as pyarrow reads first
 _WHOLE_AGAIN = "Name the whole folder. If that is what you named, copy or write it again."
 
 
@@ -42,15 +45,23 @@ class Footer:
         return [(known.min, known.max) if known is not None and known.has_min_max else (None, None) for known in found]
 
 
-def _footer(file: File) -> Footer:
-    with file.open() as stream:
+def _footer(file: File, tail: bytes | None = None) -> Footer:
+    with file.open(tail) as stream:
         opened = pq.ParquetFile(stream)
         return Footer(file, opened.metadata, opened.schema_arrow)
 
 
 def of_all(found: Sequence[File]) -> list[Footer]:
-    with ThreadPoolExecutor(16) as pool:
-        return list(pool.map(_footer, found))
+    def read() -> list[Footer]:
+        with ThreadPoolExecutor(16) as pool:
+            return list(pool.map(_footer, found))
+
+    if not found:
+        return []
+    system = found[0].system
+    if found[0].only_through_spark and not system.has_random_access:
+        return list(map(_footer, found, system.read_ranges(found, -_TAIL_BYTES, _TAIL_BYTES)))
+    return systems.beside(system, read)
 
 
 def describe(table: Table, found: Sequence[Footer]) -> None:
@@ -70,7 +81,11 @@ def describe(table: Table, found: Sequence[Footer]) -> None:
     if _count_whole_outputs(ours, table.origin) > 1:
         _describe_several(table, ours)
         return
-    described = descriptions.matrix_in(ours[0].schema.metadata, ours[0].file.path)
+    declare(table, descriptions.matrix_in(ours[0].schema.metadata, ours[0].file.path))
+
+
+def declare(table: Table, described: dict[str, Any]) -> None:
+    """Give ``table`` the shape, labels and ids that sparkmm saved with it."""
     if "shape" in described:
         table.declared_shape = tuple(described["shape"])
     table.declared_labels = described.get("row_labels"), described.get("column_labels")
@@ -106,11 +121,19 @@ def describe_frame(table: Table, frame: engine.Frame) -> None:
     uris = frame.parquet_files()
     if not uris:
         return
-    system, paths = engine.spark().file_system, sorted(map(urllib.parse.unquote, uris), key=files.natural)
+    system: Any = engine.spark().file_system
+    paths = sorted(map(urllib.parse.unquote, uris), key=files.natural)
+    if engine.spark().hides_storage and all(path.startswith("file:") for path in paths):
+        system, paths = locations.servers_disk(), list(map(engine.SparkFileSystem.without_host, paths))
 
     def read(some: list[str]) -> list[Footer]:
-        listed = [system.get_file_info(path) for path in some]
-        return of_all([files.as_listed(system, info) for info in listed if info.is_file and info.size])
+        def footers() -> list[Footer]:
+            listed = [system.get_file_info(path) for path in some]
+            return of_all([files.as_listed(system, info) for info in listed if info.is_file and info.size])
+
+        with contextlib.suppress(TooLargeError):  # for a client to read its footer. It is not one of sparkmm's parts.
+            return systems.beside(system, footers)
+        return []
 
     found = read(paths[:2])  # two are enough to show that a range index is not the whole table's
     if found and set(found[0].schema.names) <= set(table.names):
@@ -124,7 +147,7 @@ def _count_whole_outputs(found: list[Footer], origin: str) -> int:
     whole = 0
     for footer in found:
         part = descriptions.part_in(footer.metadata.metadata or {}, footer.metadata.num_rows, footer.file.path)
-        if part is not None and part.count > 1:
+        if part is not None and part.count != 1:
             marked.setdefault(part.write, []).append(part)
         elif part is None and _PART_NAME.fullmatch(footer.file.name):
             numbered.setdefault(trees.parent_of(footer.file.path), []).append(footer)
@@ -139,7 +162,9 @@ def _count_whole_outputs(found: list[Footer], origin: str) -> int:
 
 
 def _require_every_part(parts: list[descriptions.Part], origin: str, is_mixed: bool) -> None:
-    present, count = len({part.number for part in parts}), parts[0].count
+    present, count = len({part.number for part in parts}), max(part.count for part in parts)
+    if not count:
+        raise DataError(f"{origin} is incomplete: it lacks the last part that was written. {_WHOLE_AGAIN}")
     if present < count:
         mixed = ", and parts of another write" if is_mixed else ""
         raise DataError(

@@ -15,6 +15,7 @@ from sparkmm.io import arrays
 from sparkmm.io.arrays import ArrayFile
 from sparkmm.io.files import File
 from sparkmm.io.options import Options
+from sparkmm.io.storage import systems
 from sparkmm.maths import blocks
 from sparkmm.maths.blocks import Block, Floats, Ints
 from sparkmm.maths.packing import packing_of
@@ -53,13 +54,15 @@ class NpyReader:
                     yield Block(index, data)
 
 
+def _header(file: File) -> tuple[Any, int]:
+    """Its path, shape, order and type, and where its values begin."""
+    with file.open_in_order() as stream:
+        return (file.path, *arrays.read_header(stream, file.path)), stream.tell()
+
+
 def read(found: list[File], origin: str, options: Options) -> Labelled:
     options.allow("a .npy file", "shape")
-    headers, offsets = [], []
-    for file in found:
-        with file.open() as stream:
-            headers.append((file.path, *arrays.read_header(stream, file.path)))
-            offsets.append(stream.tell())
+    headers, offsets = zip(*systems.beside(found[0].system, lambda: list(map(_header, found))), strict=True)
     shapes, by_columns, dtype = arrays.stackable(headers)
     parts = [ArrayFile(*fields) for fields in zip(found, (h[3] for h in headers), shapes, offsets, strict=True)]
     for part in parts:
@@ -67,9 +70,8 @@ def read(found: list[File], origin: str, options: Options) -> Labelled:
     starts = np.cumsum([0, *(part.shape[0] for part in parts)])
     count, width = int(starts[-1]), parts[0].shape[1]
     reader = NpyReader(parts, starts, dtype, by_columns)
-    source = Ranged(
-        reader, count, packing_of(width, False, dtype), nbytes=count * (width * dtype.itemsize + 8), pace=0.25
-    )
+    nbytes, is_far = count * (width * dtype.itemsize + 8), systems.is_far(found[0].system)
+    source = Ranged(reader, count, packing_of(width, False, dtype), nbytes=nbytes, pace=0.25, only_in_tasks=is_far)
     view = View(source, by_columns)
     options.check_shape(view.shape, origin)
     return Labelled(view, notes=(f"NumPy array of {parts[0].dtype}",))

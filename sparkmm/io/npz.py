@@ -130,7 +130,7 @@ def _sparse(member: _Member, names: list[str], origin: str, options: Options) ->
         count, dtype = data.size, blocks.storage_type(data.dtype, origin)
     if form in ("bsr", "dia") or "coords.npy" in names:  # no use reading these in pieces
         limits.require_room(32.0 * count, origin, "Save it as CSR.")
-        with member.file.open() as stream, compression.reporting(member.file):
+        with member.file.open_in_order() as stream, compression.reporting(member.file):
             try:
                 loaded = sparse.load_npz(stream)
                 getattr(loaded, "check_format", bool)()

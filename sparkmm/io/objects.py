@@ -6,7 +6,6 @@ import contextlib
 from collections.abc import Callable
 from typing import Any
 
-from sparkmm import engine
 from sparkmm.distributed import first_read
 from sparkmm.distributed.labelled import Labelled
 from sparkmm.errors import UsageError
@@ -18,13 +17,12 @@ def read(x: Any, options: Options, work: Callable[[], first_read.Work | None] = 
     """``work`` gives what the read that finds the shape of an RDD or a DataFrame is to do besides."""
     kinds = {(kind.__module__.split(".")[0], kind.__name__) for kind in type(x).__mro__}
     module = type(x).__module__
-    engine.refuse_connect(x)
     if kinds & {("pandas", "DataFrame"), ("pandas", "Series")}:
         options.allow("a DataFrame", *TABLE_OPTIONS)
         return pandas_frames.read(x, options)
     if ("pyspark", "DataFrame") in kinds:
         options.allow("a DataFrame", *TABLE_OPTIONS)
-        return _from_frame(x.to_spark() if module.startswith("pyspark.pandas") else x, options, work())
+        return from_frame(x.to_spark() if module.startswith("pyspark.pandas") else x, options, work())
     if ("pyspark", "RDD") in kinds:
         return rdds.read(x, options, work())
     for name in mllib.KINDS:
@@ -37,9 +35,18 @@ def read(x: Any, options: Options, work: Callable[[], first_read.Work | None] = 
     )
 
 
-def _from_frame(frame: Any, options: Options, work: first_read.Work | None) -> Labelled:
-    table = dataframes.FrameTable(frame)
+def from_frame(
+    frame: Any,
+    options: Options,
+    work: first_read.Work | None,
+    origin: str = "The DataFrame",
+    described: dict[str, Any] | None = None,
+) -> Labelled:
+    """``described`` is what sparkmm saved with a table."""
+    table = dataframes.FrameTable(frame, origin)
     footers.describe_frame(table, table.frame)
+    if described:
+        footers.declare(table, described)
     if (in_files := scanned.as_files(table)) is not None:
         with contextlib.suppress(scanned.NeedsSpark):
             return row_ids.restore(layouts.read(in_files, options), in_files, options)

@@ -19,6 +19,7 @@ from sparkmm.io import files, footers, row_groups
 from sparkmm.io.files import File
 from sparkmm.io.footers import Footer
 from sparkmm.io.row_groups import ParquetReader, Piece, RowGroup
+from sparkmm.io.storage import systems
 from sparkmm.io.table import Table
 from sparkmm.maths.blocks import Block
 
@@ -81,7 +82,7 @@ class ParquetTable(Table):
         if found[0].only_through_spark and self._files:
             rows = [sum(group.rows for group in whole.groups) for whole in self._files]
             self._scan = found[0].system.parquet_scan([whole.file for whole in self._files], rows)
-        self.is_at_hand = files.is_local(found[0].system) and len(self._groups) <= _MOST_GROUPS_AT_HAND
+        self.is_at_hand = systems.is_local(found[0].system) and len(self._groups) <= _MOST_GROUPS_AT_HAND
         self.notes = (f"Parquet, {text.count(len(found), 'file')}{', read through Spark' if self._scan else ''}",)
         # A log's files were written at different times, so what one says of itself does not hold for the table.
         footers.describe(self, self._footers if logged is None and pieces is None else [])
@@ -95,7 +96,10 @@ class ParquetTable(Table):
         return {footer.file.path: footer.metadata.num_rows for footer in self._footers}
 
     def first_row(self, columns: Sequence[int]) -> pa.RecordBatch | None:
-        return self._groups[0].first(self._chosen(columns), False, 1)[0] if self._groups else None
+        if not self._groups:
+            return None
+        group, fields = self._groups[0], self._chosen(columns)
+        return systems.beside(group.file.system, lambda: group.first(fields, False, 1)[0])
 
     def first_rows_of(self, columns: Sequence[int], numbered: bool) -> Callable[[int], list[pa.RecordBatch]] | None:
         if self._scan is not None or not self._groups:
@@ -111,7 +115,7 @@ class ParquetTable(Table):
                     )
                 )
 
-        return read
+        return lambda rows: systems.beside(groups[0].file.system, lambda: read(rows))
 
     def _chosen(self, columns: Sequence[int]) -> list[pa.Field]:
         return [self._fields[i] for i in columns]
@@ -119,8 +123,10 @@ class ParquetTable(Table):
     def batches(self, columns: Sequence[int], numbered: bool, batch_rows: int, ids: int | None = None) -> Input:
         fields, sizes = self._chosen(columns), [group.nbytes for group in self._groups]
         if self._scan is None:
+            runs = row_groups.in_runs(self._groups)
+            sizes = [sum(group.nbytes for group in run) for run in runs]
             return engine.of_parts(
-                self._groups, sizes, lambda group: group.batches(fields, numbered, batch_rows), pace=_PACE
+                runs, sizes, lambda run: row_groups.batches(run, fields, numbered, batch_rows), pace=_PACE
             )
         sql_types = {f.name: kind for f in fields if f.name not in ("", "_metadata") and (kind := _sql_type(f.type))}
         if all(field.name in sql_types for field in fields):
@@ -130,7 +136,9 @@ class ParquetTable(Table):
 
         # Spark cannot decode some column, such as one of float16, so it hands each file to Arrow.
         def read(whole: _WholeFile) -> Iterator[pa.RecordBatch]:
-            return (batch for group in whole.groups for batch in group.batches(fields, numbered, batch_rows))
+            return (
+                batch for group in whole.groups for batch in row_groups.batches([group], fields, numbered, batch_rows)
+            )
 
         sizes = [whole.file.size for whole in self._files]
         return files.stream(self._files, sizes, read, pace=_WHOLE_FILE_PACE, resident=False)

@@ -5,49 +5,70 @@ from __future__ import annotations
 import dataclasses
 import re
 
-from sparkmm import checks, engine
+from sparkmm import checks, engine, redaction
 from sparkmm.distributed.labelled import Labelled
 from sparkmm.distributed.sketch_contents import Contents
 from sparkmm.errors import DataError
-from sparkmm.io import compression, datasets, files, keys, layouts, npy, npz, parquet, row_ids, sketch_files, store
+from sparkmm.io import (
+    compression,
+    datasets,
+    files,
+    keys,
+    layouts,
+    named_tables,
+    npy,
+    npz,
+    parquet,
+    row_ids,
+    sketch_files,
+    store,
+)
 from sparkmm.io.datasets import Dataset
 from sparkmm.io.files import File
 from sparkmm.io.options import TABLE_OPTIONS, TEXT_OPTIONS, Options
+from sparkmm.io.storage import systems
 from sparkmm.io.table import Table
 from sparkmm.io.text import delimited, libsvm, lines, matrix_market
 
-FORMATS = ("parquet", "csv", "tsv", "mtx", "libsvm", "npy", "npz", "store", "sketch")
+FORMATS = ("parquet", "csv", "tsv", "mtx", "libsvm", "npy", "npz", "store", "sketch", "table")
 
 
 def read(location: str, format: str | None, options: Options) -> Labelled | Contents:
     """The matrix at ``location``, or the contents of a saved sketch."""
     if format is not None:
         checks.one_of("format", format, FORMATS)
-    if format == "store" or (format is None and _is_store(location)):
+    if format == "table":
+        return named_tables.read(location, options)
+    if format == "store" or (format is None and store.is_store(location)):
         return store.read(location, options)
-    dataset = datasets.find(location)
+    try:
+        dataset = datasets.find(location)
+    except files.Absent:
+        if format is None and named_tables.is_one(location):
+            return named_tables.read(location, options)
+        raise
+    origin = redaction.without_secrets(location)
     format = format or _recognise(dataset.files[0])
     if format == "sketch":
         options.allow("a sketch")
         return sketch_files.read(dataset.files)
     if format == "parquet":
         options.allow("Parquet", *TABLE_OPTIONS)
-        if not dataset.files[0].only_through_spark and not engine.visible_to_tasks(dataset.files[0].exists):
+        if _is_only_on_driver(dataset.files[0]):
             dataset = datasets.find(location, through_spark=True)
-        return _from_table(parquet.ParquetTable(dataset.files, location, dataset.schema), dataset, options)
+        return _from_table(parquet.ParquetTable(dataset.files, origin, dataset.schema), dataset, options)
     if format in ("csv", "tsv"):
         options.allow("a delimited file", *TABLE_OPTIONS, *TEXT_OPTIONS)
         if format == "tsv" and options.delimiter is None:
             options = dataclasses.replace(options, delimiter="\t")
-        return _from_table(delimited.TextTable(dataset.files, location, options), dataset, options)
-    return _from_arrays(format, dataset, location, options)
+        return _from_table(delimited.TextTable(dataset.files, origin, options), dataset, options)
+    return _from_arrays(format, dataset, origin, options)
 
 
-def _is_store(location: str) -> bool:
-    try:
-        return store.is_store(location)
-    except files.Unreachable:  # if it is one, listing it through Spark says so
-        return False
+def _is_only_on_driver(file: File) -> bool:
+    """A client's own disk does not count, as Spark's reader could not open it either."""
+    is_drivers_disk = systems.is_local(file.system) and not engine.for_paths().hides_storage
+    return is_drivers_disk and not engine.visible_to_tasks(file.exists)
 
 
 def _from_table(table: Table, dataset: Dataset, options: Options) -> Labelled:
@@ -72,6 +93,10 @@ def _from_arrays(format: str, dataset: Dataset, location: str, options: Options)
 
 def _recognise(file: File) -> str:
     """By content. A name decides only where the content cannot."""
+    if systems.is_far(file.system):
+        return systems.beside(file.system, lambda: _recognise(file))
+    if file.only_through_spark and not file.system.has_random_access and file.name.lower().endswith(".parquet"):
+        return "parquet"  # to see its first bytes, Spark would read them all
     packed = compression.kind(file)
     if file.name.lower().endswith(".sketch"):
         return "sketch"

@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
+from pyarrow import fs as arrow_fs
 
 from sparkmm import engine
 from sparkmm.engine import Input, Reader, Scan
@@ -22,6 +23,7 @@ from sparkmm.io import files
 from sparkmm.io.dataframes import FrameTable
 from sparkmm.io.parquet import ParquetTable
 from sparkmm.io.row_groups import Piece
+from sparkmm.io.storage import locations
 from sparkmm.io.table import Table
 from sparkmm.maths.blocks import Block, Ints
 
@@ -51,13 +53,14 @@ def _path(uri: str) -> str:
 
 def _stored(scan: Scan, origin: str) -> ParquetTable | None:
     sizes = {_path(split.uri): split.file_size for split in scan.splits}
-    found = files.on_this_disk(list(sizes))
+    disk = locations.servers_disk() if engine.spark().hides_storage else arrow_fs.LocalFileSystem()
+    found = files.at_paths(disk, list(sizes))
     if any(file.size != sizes[file.path] for file in found) or not engine.visible_to_tasks(found[0].exists):
         return None
     pieces = [Piece(_path(split.uri), split.start, split.stop) for split in scan.splits]
     whole = ParquetTable(found, origin, pieces=pieces)
     if scan.kept is None:
-        return whole
+        return whole if scan.rows in (None, whole.length) else None
     if whole.row_bytes < _LEAST_FILTERED_ROW_BYTES or whole.first_rows > _MOST_FILTERED_ROWS:
         return None
     kept, nothing = _kept_rows(scan.kept), np.zeros(0, np.int64)

@@ -1,11 +1,14 @@
-"""One file from a distributed matrix. The tasks format the rows, and the driver only joins their bytes."""
+"""One file from a distributed matrix. The tasks format the rows, and their bytes are then only joined."""
 
 from __future__ import annotations
 
-import contextlib
+import functools
+import tempfile
 import uuid
+import weakref
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,16 +16,59 @@ from sparkmm import engine
 from sparkmm.distributed import passes, shuffle
 from sparkmm.distributed.source import Source
 from sparkmm.io import files
+from sparkmm.io.drafts import Draft
+from sparkmm.io.storage import creating, systems
 from sparkmm.maths import blocks
 from sparkmm.maths.blocks import Block
+from sparkmm.maths.packing import Packing
 
 Format = Callable[[Block], bytes]
 
 
-def _zeros(source: Source, start: int, stop: int) -> Iterator[Block]:
-    step = blocks.rows_per_block(source.width, 8)
-    for low in range(start, stop, step):
-        yield blocks.whole(np.zeros((min(step, stop - low), source.width), source.packing.dtype), low)
+class _Span(NamedTuple):
+    """Some rows, formatted. ``content`` is their bytes, or where those are: a file, an offset and a length."""
+
+    start: int
+    stop: int
+    entries: int
+    content: Any
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """``header(entries)``, then every row in order if dense, or the entries if sparse."""
+
+    count: int
+    packing: Packing
+    format: Format
+    header: Callable[[int], bytes]
+
+    def pieces(self, part: Iterable[Block]) -> Iterator[Block]:
+        cut = blocks.split if self.packing.is_sparse else _without_gaps
+        return (piece for block in filter(len, part) for piece in cut(block))
+
+    def spans(self, part: Iterable[Block]) -> Iterator[_Span]:
+        return (_span(piece, self.format(piece)) for piece in self.pieces(part))
+
+    def join(self, spans: list[_Span], load: Callable[[Any], bytes], stream: Any) -> None:
+        stream.write(self.header(sum(span.entries for span in spans)))
+        done = 0
+        for span, content in zip(spans, engine.read_ahead(load(span.content) for span in spans), strict=True):
+            self._write_zeros(stream, done, span.start)
+            stream.write(content)
+            done = span.stop
+        self._write_zeros(stream, done, self.count)
+
+    def _write_zeros(self, stream: Any, start: int, stop: int) -> None:
+        width = self.packing.width
+        step = blocks.rows_per_block(width, 8)
+        for low in () if self.packing.is_sparse else range(start, stop, step):
+            stream.write(self.format(blocks.whole(np.zeros((min(step, stop - low), width), self.packing.dtype), low)))
+
+
+def _span(piece: Block, content: Any) -> _Span:
+    entries = int(piece.data.nnz if piece.is_sparse else piece.data.size)
+    return _Span(int(piece.index[0]), int(piece.index[-1]) + 1, entries, content)
 
 
 def _without_gaps(block: Block) -> Iterator[Block]:
@@ -34,59 +80,59 @@ def _without_gaps(block: Block) -> Iterator[Block]:
 
 
 def write(
-    source: Source, format: Format, stream: Any, system: Any, scratch: str, header: Callable[[int], bytes]
+    source: Source, format: Format, header: Callable[[int], bytes], draft: Draft, compression: str | None
 ) -> None:
-    """``header(entries)``, then every row in order if dense, or the entries if sparse."""
-    pieces = blocks.split if source.is_sparse else _without_gaps
     if not (source.is_sparse or source.is_resident or source.in_order):
         source = shuffle.regrouped(source)
+    layout = _Layout(source.count, source.packing, format, header)
+    load: Callable[[Any], bytes]
+    if source.is_resident:
+        spans, load = [_span(piece, piece) for piece in layout.pieces([passes.gather(source)])], format
+    elif systems.tasks_can_open(draft.system, source.placement):
+        spans, load = _spilled(source, layout, draft), functools.partial(_read_spilled, draft.system)
+    else:
+        spans, load = _spooled(source, layout)
+    draft.write_file(functools.partial(layout.join, sorted(spans, key=lambda span: span.start), load), compression)
 
-    def stored(block: Block) -> int:
-        return int(block.data.nnz if block.is_sparse else block.data.size)
 
-    def spill(part: Iterable[Block], _: engine.Place, format: Format) -> Iterator[tuple[int, int, int, str, int, int]]:
+def _spilled(source: Source, layout: _Layout, draft: Draft) -> list[_Span]:
+    """Each task writes its spans to a file of its own, beside the output."""
+    system, scratch = draft.system, draft.scratch()
+
+    def spill(part: Iterable[Block], _: engine.Place, layout: _Layout) -> Iterator[_Span]:
         path = f"{scratch}/{uuid.uuid4().hex}"
         with (
             files.reporting(f"Cannot write in {scratch}, which every task must be able to do"),
-            system.open_output_stream(path) as out,
+            creating.opened(system, path) as out,
         ):
-            for block in filter(len, part):
-                for piece in pieces(block):
-                    yield (
-                        int(piece.index[0]),
-                        int(piece.index[-1]) + 1,
-                        stored(piece),
-                        path,
-                        out.tell(),
-                        out.write(format(piece)),
-                    )
+            for span in layout.spans(part):
+                yield span._replace(content=(path, out.tell(), out.write(span.content)))
 
-    def copy(path: str, offset: int, length: int) -> bytes:
-        with system.open_input_file(path) as file:
-            return file.read_at(length, offset)
-
-    def emit(entries: int, spans: Iterable[tuple[int, int, bytes]]) -> None:
-        stream.write(header(entries))
-        done = 0
-        for start, stop, content in _then_end(spans, source.count):
-            for block in () if source.is_sparse else _zeros(source, done, start):
-                stream.write(format(block))
-            stream.write(content)
-            done = stop
-
-    if source.is_resident:
-        held = [piece for block in filter(len, [passes.gather(source)]) for piece in pieces(block)]
-        emit(sum(map(stored, held)), ((int(b.index[0]), int(b.index[-1]) + 1, format(b)) for b in held))
-        return
-    system.create_dir(scratch)
-    try:
-        spilled = sorted(engine.write(source.stream(), spill, format, what="writing"))
-        emit(sum(span[2] for span in spilled), ((start, stop, copy(*where)) for start, stop, _, *where in spilled))  # type: ignore[arg-type]
-    finally:
-        with contextlib.suppress(OSError):
-            system.delete_dir(scratch)
+    return engine.write(source.stream(), spill, layout, what="writing")
 
 
-def _then_end(spans: Iterable[tuple[int, int, bytes]], count: int) -> Iterator[tuple[int, int, bytes]]:
-    yield from spans
-    yield count, count, b""
+def _read_spilled(system: Any, where: tuple[str, int, int]) -> bytes:
+    path, offset, length = where
+    with system.open_input_file(path) as file:
+        content = file.read_at(length, offset) if length else b""
+    if len(content) < length:
+        raise EOFError(f"the transfer of {path} was cut off")
+    return content
+
+
+def _spooled(source: Source, layout: _Layout) -> tuple[list[_Span], Callable[[Any], bytes]]:
+    """Where the tasks cannot write, their spans come to a temporary file on the driver."""
+    spool, spans = tempfile.TemporaryFile(prefix="sparkmm-"), []  # noqa: SIM115 - the draft may read it later
+
+    def receive(span: _Span) -> None:
+        spans.append(span._replace(content=(spool.tell(), spool.write(span.content))))
+
+    def load(where: tuple[int, int]) -> bytes:
+        spool.seek(where[0])
+        return spool.read(where[1])
+
+    weakref.finalize(load, spool.close)
+    engine.drain(
+        source.stream().map_partitions(lambda part, layout: layout.spans(part), layout), receive, what="writing"
+    )
+    return spans, load

@@ -18,6 +18,7 @@ from sparkmm.distributed.sketch_contents import Contents
 from sparkmm.errors import DataError
 from sparkmm.io import atomic, labels
 from sparkmm.io.files import File
+from sparkmm.io.storage import uris
 from sparkmm.maths import blocks, sketches
 from sparkmm.maths.blocks import Block
 from sparkmm.maths.sketches import Projection
@@ -27,7 +28,7 @@ MARK = "sparkmm_sketch.npy"
 
 
 def is_named(location: str, format: str | None) -> bool:
-    return format == "sketch" or (format is None and location.lower().endswith(".sketch"))
+    return format == "sketch" or (format is None and uris.name_in(location).lower().endswith(".sketch"))
 
 
 def write(contents: Contents, location: str, overwrite: bool) -> None:
@@ -51,11 +52,8 @@ def write(contents: Contents, location: str, overwrite: bool) -> None:
     arrays |= {"data": data.data, "indices": data.indices, "indptr": data.indptr} if block.is_sparse else {"data": data}
     buffer = io.BytesIO()
     np.savez(buffer, **arrays)  # type: ignore[arg-type]
-    with (
-        atomic.replacing(location, overwrite) as (system, draft),
-        system.open_output_stream(draft, compression=None) as stream,
-    ):
-        stream.write(buffer.getbuffer())
+    with atomic.replacing(location, overwrite) as draft:
+        draft.write_file(lambda stream: stream.write(buffer.getbuffer()))
 
 
 def read(found: list[File]) -> Contents:

@@ -10,6 +10,7 @@ from typing import Any
 from pyarrow import fs as arrow_fs
 
 from sparkmm.errors import SparkError
+from sparkmm.io.storage import systems
 
 _WILDCARD = re.compile(r"[*?[]")
 _CHOICE = re.compile(r"\{([^{}]*)\}")
@@ -129,7 +130,10 @@ class Tree:
         return list(self._inside.get(folder, ()))
 
     def holds(self, folder: str, name: str) -> bool:
-        if folder in self._inside:
+        if hidden(name) and not systems.lists_hidden_files(self.system):
+            if is_key_folder(name_of(folder)):  # no table has its root there, and there may be thousands to ask for
+                return False
+        elif folder in self._inside:
             return name in self._inside[folder]
         with contextlib.suppress(OSError, SparkError):  # a folder above the path may be closed to this user
             return self.system.get_file_info(f"{folder}/{name}").type != arrow_fs.FileType.NotFound

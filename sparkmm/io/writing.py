@@ -4,23 +4,22 @@ from __future__ import annotations
 
 import io
 import re
-import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
-from pyarrow import fs as arrow_fs
 from scipy import sparse
 
-from sparkmm import checks, engine, text
+from sparkmm import checks, text
 from sparkmm.distributed import collecting, passes, shuffle
 from sparkmm.distributed.labelled import Labelled
 from sparkmm.distributed.source import Source
 from sparkmm.errors import TooLargeError, UsageError
-from sparkmm.io import arrays, atomic, descriptions, exports, files, sequential
+from sparkmm.io import arrays, atomic, exports, named_tables, parquet_writing, sequential
+from sparkmm.io.drafts import Draft
+from sparkmm.io.storage import uris
 from sparkmm.io.text import formatting
 from sparkmm.maths import blocks
 from sparkmm.maths.blocks import Block
@@ -33,13 +32,11 @@ _MOST_PADDING = 1000
 
 @dataclass(frozen=True)
 class Target:
-    system: Any
-    path: str
+    draft: Draft
     compression: str | None
 
     def write(self, source: Source, format: sequential.Format, header: Callable[[int], bytes]) -> None:
-        with self.system.open_output_stream(self.path, compression=self.compression) as stream:
-            sequential.write(source, format, stream, self.system, self.path + ".parts", header)
+        sequential.write(source, format, header, self.draft, self.compression)
 
 
 def _dense_rows(A: Labelled, by_columns: bool = False) -> Source:
@@ -72,8 +69,7 @@ def _npy(A: Labelled, target: Target) -> None:
 def _npz(A: Labelled, target: Target) -> None:
     buffer = io.BytesIO()
     sparse.save_npz(buffer, collecting.to_sparse(A.view).sorted_indices())
-    with target.system.open_output_stream(target.path, compression=None) as stream:
-        stream.write(buffer.getbuffer())
+    target.draft.write_file(lambda stream: stream.write(buffer.getbuffer()))
 
 
 def _mtx(A: Labelled, target: Target) -> None:
@@ -128,41 +124,8 @@ def _delimited(A: Labelled, target: Target, delimiter: str) -> None:
     target.write(_dense_rows(A), grid, lambda _: names.encode())
 
 
-def _parquet(A: Labelled, target: Target) -> None:
-    """One file for a resident matrix, and otherwise a folder with a part from each task."""
-    source, encoder = exports.encoded(A)
-    system, path = target.system, target.path
-    schema, write = encoder.schema.with_metadata(descriptions.of_matrix(A)), uuid.uuid4().hex
-
-    def write_file(part: Iterable[Block], file: str, encoder: exports.Encoder, place: tuple[str, int, int]) -> int:
-        first, rows = np.iinfo(np.int64).max, 0
-        with pq.ParquetWriter(file, schema, filesystem=system, use_dictionary=["row", "column"]) as writer:
-            for block in blocks.split_all(filter(len, part)):
-                batch = encoder(block)
-                first, rows = min(first, int(block.index[0])), rows + len(batch)
-                writer.write_batch(batch)
-            writer.add_key_value_metadata(descriptions.Part(*place, rows).as_metadata())
-        return first
-
-    def write_part(part: Iterator[Block], place: engine.Place, encoder: exports.Encoder) -> list[tuple[int, str]]:
-        file = f"{path}/attempt-{uuid.uuid4().hex}"
-        with files.reporting(f"Cannot write in {path}, which every task must be able to do"):
-            return [(write_file(part, file, encoder, (write, *place)), file)]
-
-    if source.is_resident:
-        write_file(passes.each_block(source), path, encoder, ("", 0, 1))
-        return
-    system.create_dir(path)
-    written = engine.write(source.stream(), write_part, encoder, what="writing Parquet")
-    for number, (_, file) in enumerate(sorted(written)):
-        system.move(file, f"{path}/part-{number:05}.parquet")
-    for item in system.get_file_info(arrow_fs.FileSelector(path)):
-        if item.base_name.startswith("attempt-"):  # from tasks that failed or lost a race
-            system.delete_file(item.path)
-
-
 WRITERS: dict[str, Callable[[Labelled, Target], None]] = {
-    "parquet": _parquet,
+    "parquet": lambda A, target: parquet_writing.write(A, target.draft),
     "npy": _npy,
     "npz": _npz,
     "mtx": _mtx,
@@ -173,11 +136,13 @@ WRITERS: dict[str, Callable[[Labelled, Target], None]] = {
 
 def format_of(location: str, format: str | None) -> tuple[str, str | None]:
     """The format and the compression."""
-    name = location.rstrip("/").rpartition("/")[2].lower()
+    if format == "table":
+        return format, None
+    name = uris.name_in(location).lower()
     compression = _COMPRESSIONS.get(name.rpartition(".")[2])
     name = re.sub(r"\.\w+$", "", name) if compression else name
     ending = (
-        checks.one_of("format", format, list(WRITERS))
+        checks.one_of("format", format, [*WRITERS, "table"])
         if format
         else name.rpartition(".")[2]
         if "." in name
@@ -196,10 +161,14 @@ def _own_files(format: str) -> tuple[str, ...]:
 
 
 def check(location: str, format: str | None, overwrite: bool) -> None:
+    if format == "table":
+        return named_tables.check(location, overwrite)
     atomic.check(location, overwrite, _own_files(format_of(location, format)[0]))
 
 
 def write(A: Labelled, location: str, format: str | None, overwrite: bool) -> None:
     format, compression = format_of(location, format)
-    with atomic.replacing(location, overwrite, _own_files(format)) as (system, draft):
-        WRITERS[format](A, Target(system, draft, compression))
+    if format == "table":
+        return named_tables.write(A, location, overwrite)
+    with atomic.replacing(location, overwrite, _own_files(format)) as draft:
+        WRITERS[format](A, Target(draft, compression))

@@ -57,7 +57,7 @@ def test_operands_too_large_to_broadcast(monkeypatch, rng, make, route, inner, s
 
 
 @pytest.mark.parametrize("route", ["zip", "read both", "look up right", "look up left", "shuffle"])
-def test_every_way_of_pairing_rows(rng, route):
+def test_every_way_of_pairing_rows(on_connect, rng, route):
     x = skewed(rng, 700, 12)
     a, b = x[:, :7].copy(), x[:, 6:].copy()
     A, B = sparkmm.matrix(a, partitions=2), sparkmm.matrix(b, partitions=2 if route == "zip" else 3)
@@ -65,7 +65,7 @@ def test_every_way_of_pairing_rows(rng, route):
     B = B if route in ("read both", "look up right") else as_distributed(B)
     if route == "zip":
         A.cache(), B.cache()
-    assert Pairs(A._view.source, B._view.source).route == route
+    assert Pairs(A._view.source, B._view.source).route == ("shuffle" if on_connect and route == "zip" else route)
     assert_close(sparkmm.multiply(A.T, B, method="exact"), a.T @ b)
     if route in ("zip", "shuffle"):
         options = {"method": "hybrid", "samples": 200, "rng": 1}

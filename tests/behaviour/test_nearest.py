@@ -55,6 +55,9 @@ def test_tiles_meet_when_neither_side_fits_a_task(metric, is_sparse, taken, monk
 
 @pytest.mark.usefixtures("small_tasks")
 def test_tasks_read_a_large_file_of_candidates_for_themselves(taken, tmp_path, monkeypatch, rng):
+    monkeypatch.setattr(
+        routes, "_SHUFFLE_SECONDS_PER_BYTE", 1.0
+    )  # so that a cluster does not shuffle to share the work
     x = skewed(rng, 90, 6)
     np.save(tmp_path / "x.npy", x)
     X = sparkmm.read(tmp_path / "x.npy")
@@ -167,7 +170,8 @@ def test_the_flag_top_k_does_not_form_a_large_product(command, tmp_path, capsys,
     assert {name for name in facts if facts[name] != formed_facts[name]} <= {"seconds", "output", "passes", "engine"}
 
 
-def test_the_command(tmp_path, capsys, monkeypatch):
+def test_the_command(on_connect, request, tmp_path, capsys, monkeypatch):
+    tmp_path = request.getfixturevalue("server").home if on_connect else tmp_path  # where relative paths are
     monkeypatch.chdir(tmp_path)
     (tmp_path / "a.csv").write_text("name,x,y\neast,1,0\nnorth,0,1\n")
     (tmp_path / "b.csv").write_text("place,y,x\nsteep,4,3\nflat,3,4\n")

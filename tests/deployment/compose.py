@@ -46,6 +46,7 @@ class Cluster:
             "SPARKMM_DATA": str(data),
             "SPARKMM_UI_PORT": "0",
             "SPARKMM_NOTEBOOK_PORT": "0",
+            "SPARKMM_CONNECT_PORT": "0",
         }
 
     def start(self, *arguments, program=COMPOSE):
@@ -86,10 +87,13 @@ class Cluster:
     def workers(self):
         return {container["Config"]["Hostname"] for container in self.containers("worker")}
 
-    def get(self, service, port, path):
+    def address(self, service, port):
         (published,) = self.containers(service)[0]["NetworkSettings"]["Ports"][f"{port}/tcp"]
+        return f"127.0.0.1:{published['HostPort']}"
+
+    def get(self, service, port, path):
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        with opener.open(f"http://127.0.0.1:{published['HostPort']}{path}", timeout=30) as reply:
+        with opener.open(f"http://{self.address(service, port)}{path}", timeout=30) as reply:
             return json.load(reply)
 
     def remove(self):

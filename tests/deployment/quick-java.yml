@@ -16,5 +16,7 @@ services:
     <<: [*quick, *patient]
   notebook:
     <<: [*quick, *patient]
+  connect:
+    <<: [*quick, *patient]
   submit:
     <<: *quick

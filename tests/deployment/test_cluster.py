@@ -1,14 +1,18 @@
-"""The Compose cluster, really built and started: the demo, jobs, the notebook and a killed worker."""
+"""The Compose cluster, really built and started: the demo, jobs, the notebook, Connect and a killed worker."""
 
 import json
 import os
 import re
+import subprocess
+import sys
 import urllib.error
+from pathlib import Path
 
 import numpy as np
+import pyspark
 import pytest
 
-from tests.deployment.compose import docker, in_notebook, new_cluster
+from tests.deployment.compose import ROOT, docker, in_notebook, new_cluster
 from tests.deployment.faults import assert_unchanged
 from tests.support import distance, within
 
@@ -23,14 +27,14 @@ def test_one_command_starts_it_and_runs_the_demo(cluster):
     lines = re.findall(r"([\d.]+)% +([\d.]+)%\n", cluster.said)
     assert len(lines) == 4
     assert all(float(true) <= float(bound) <= 1 for true, bound in lines)
-    assert [container["State"]["Health"]["Status"] for container in cluster.containers()] == ["healthy"] * 4
+    assert [container["State"]["Health"]["Status"] for container in cluster.containers()] == ["healthy"] * 5
     assert cluster.get("master", 8080, "/json/")["aliveworkers"] == 2
 
 
-def test_only_the_web_pages_are_published_and_jupyter_needs_its_token(cluster):
+def test_only_three_ports_are_published_and_jupyter_needs_its_token(cluster):
     ports = [(port, bound) for c in cluster.containers() for port, bound in c["NetworkSettings"]["Ports"].items()]
     published = sorted((port, binding["HostIp"]) for port, bound in ports for binding in bound or [])
-    assert published == [("8080/tcp", "127.0.0.1"), ("8888/tcp", "127.0.0.1")]
+    assert published == [("15002/tcp", "127.0.0.1"), ("8080/tcp", "127.0.0.1"), ("8888/tcp", "127.0.0.1")]
     with pytest.raises(urllib.error.HTTPError, match="403"):
         cluster.get("notebook", 8888, "/api/contents")
     token = re.search(r"token=\w+", cluster.said)[0]
@@ -87,3 +91,46 @@ def test_a_job_runs_on_both_workers_and_survives_the_loss_of_one(cluster, x):
     finally:
         cluster.run("up", "-d")
     assert_unchanged(cluster, x, ["killed worker"])
+
+
+def client_without_spark(folder):
+    """A Python with pyspark-client, of the server's version, in place of pyspark. The rest is borrowed."""
+    borrowed, installed = folder / "borrowed", Path(np.__file__).parents[1]
+    borrowed.mkdir()
+    for path in installed.iterdir():
+        if not path.name.startswith(("pyspark", "py4j", "findspark")):
+            (borrowed / path.name).symlink_to(path)
+    wanted = f"pyspark-client=={pyspark.__version__}"
+    subprocess.run(
+        [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "-t", folder / "client", wanted], check=True
+    )
+    return {
+        "PYTHONPATH": os.pathsep.join(map(str, [folder / "client", ROOT, borrowed])),
+        "HOME": str(folder),
+        "PATH": "",
+    }
+
+
+def test_a_client_with_no_java_works_on_the_connect_servers_files(cluster, x, tmp_path):
+    """It comes last, as the server then keeps its executors for a while."""
+    theirs = docker(
+        "exec", cluster.containers("connect")[0]["Id"], "python", "-c", "import sys; print(sys.version_info[:2])"
+    )
+    if theirs.strip() != str(sys.version_info[:2]):
+        pytest.skip("a client needs the server's minor version of Python")
+    environment, url = client_without_spark(tmp_path), f"sc://{cluster.address('connect', 15002)}"
+
+    def sparkmm(*arguments, status=0, **more):
+        command = [sys.executable, "-S", "-m", "sparkmm", *arguments]
+        done = subprocess.run(
+            command, cwd=tmp_path, env=environment | more, capture_output=True, text=True, timeout=600
+        )
+        assert done.returncode == status, done.stderr
+        return done.stdout or done.stderr
+
+    sparkmm("prepare", "data/x.npy", "-o", "data/store", "--master", url)
+    job = "gram data/store --method hybrid --seed 1 -o data/remote.npy --json".split()
+    facts = json.loads(sparkmm(*job, SPARK_REMOTE=url))
+    assert facts["engine"] == "spark"
+    assert 0 < distance(np.load(cluster.data / "remote.npy"), x.T @ x) < facts["error_bound"]
+    assert "only a client" in sparkmm("norm", str(cluster.data / "x.npy"), "--engine", "spark", status=1)

@@ -40,16 +40,11 @@ def test_a_missing_or_old_java_is_named(monkeypatch, tmp_path):
         session._require_java()
 
 
-def test_spark_connect_is_refused_at_once():
-    assert "needs classic Spark" in in_new_python("import sparkmm; sparkmm.session()", SPARK_REMOTE="sc://127.0.0.1:1")
-
-
-def test_a_connect_session_or_frame_is_refused_beside_a_running_context(spark, monkeypatch):
-    remote = type("Remote", (), {"__module__": "pyspark.sql.connect.session"})()
-    monkeypatch.setattr(pyspark.sql.SparkSession, "getActiveSession", lambda: remote)
-    for call in (sparkmm.session, lambda: sparkmm.matrix(remote)):
-        with pytest.raises(sparkmm.SparkError, match="needs classic Spark"):
-            call()
+def test_a_connect_server_that_does_not_answer_is_named_at_once_and_its_token_is_not():
+    remote = "sc://127.0.0.1:1/;token=swordfish"
+    said = in_new_python("import sparkmm; sparkmm.read('x.npy')", SPARK_REMOTE=remote, SPARKMM_ENGINE="auto")
+    assert "No Spark Connect server answers at sc://127.0.0.1:1" in said
+    assert "swordfish" not in said
 
 
 def test_findspark_finds_a_spark_outside_pythons_path(tmp_path):

@@ -36,19 +36,17 @@ def test_a_local_file_does_not_hide_the_one_that_spark_means(sc, remote, tmp_pat
         sparkmm.read("x.npy")
 
 
-def test_nothing_is_written_to_the_drivers_disk_unasked(remote, tmp_path):
+def test_outputs_go_where_spark_would_put_them(sc, remote, tmp_path):
     x = np.eye(3)
-    M, sketch = sparkmm.matrix(x), sparkmm.sketch(x, 2, rng=1)
-    for write in (
-        M.write,
-        sparkmm.svd(x, 1).write,
-        lambda path: sketch.write(f"{path}.sketch"),
-        lambda path: sparkmm.prepare(x, path),
-    ):
-        with pytest.raises(sparkmm.DataError, match=f"it means viewfs:.*such as {(tmp_path / 'out').as_uri()}"):
-            write("out")
-    assert list(tmp_path.rglob("*")) == [remote]
-    sketch.write((remote / "x.sketch").as_uri())
+    sketch, home = sparkmm.sketch(x, 2, rng=1), remote / sc.sparkUser()
+    sparkmm.matrix(x).write("x.npy")
+    sparkmm.svd(x, 1).write("factors")
+    sketch.write("/data/x.sketch")
+    sparkmm.prepare(x, "store")
+    assert list(tmp_path.iterdir()) == [remote]
+    assert np.array_equal(np.load(home / "x.npy"), x)
+    assert np.array_equal(sparkmm.read((home / "store").as_uri()), x)
+    assert sparkmm.read("factors/s.parquet").to_numpy() == 1
     assert np.array_equal(sparkmm.read("/data/x.sketch"), sketch)
 
 

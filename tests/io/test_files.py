@@ -8,7 +8,8 @@ from pyspark.ml.linalg import Vectors
 
 import sparkmm
 from sparkmm import engine
-from sparkmm.io import files, writing
+from sparkmm.io import writing
+from sparkmm.io.storage import systems
 from tests.support import assert_close, scattered, skewed
 
 OPTIONS = {"method": "hybrid", "samples": 100, "rng": 1}
@@ -39,7 +40,7 @@ def test_npy_files_stack_in_natural_order(monkeypatch, tmp_path, rng, remote):
     for name, rows in zip(["x2", "x9", "x10"], np.split(x, [100, 100]), strict=True):
         np.save(tmp_path / name, rows)
     if remote:
-        monkeypatch.setattr(files, "is_local", lambda system: False)
+        monkeypatch.setattr(systems, "is_local", lambda system: False)
     assert_close(sparkmm.gram(sparkmm.read(tmp_path / "x*.npy"), **OPTIONS), sparkmm.gram(x, **OPTIONS))
     assert_close(sparkmm.read(tmp_path.as_uri()), x)
 

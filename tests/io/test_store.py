@@ -3,14 +3,18 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
 import sparkmm
-from sparkmm.io import arrays, files
-from sparkmm.io.store import manifest, writing
+from sparkmm.distributed import passes
+from sparkmm.io import arrays
+from sparkmm.io.storage import systems
+from sparkmm.io.store import chunk_writing, manifest
 from tests.support import assert_close, dense, distance, indexed, jobs_run, scattered, skewed
 
 OPTIONS = {"method": "hybrid", "samples": 150, "rng": 1}
@@ -19,7 +23,7 @@ OPTIONS = {"method": "hybrid", "samples": 150, "rng": 1}
 @pytest.fixture(autouse=True)
 def _small_chunks(monkeypatch):
     monkeypatch.setattr(sparkmm.maths.blocks, "BLOCK_BYTES", 2**13)
-    monkeypatch.setattr(writing, "CHUNK_BYTES", 2**14)
+    monkeypatch.setattr(chunk_writing, "CHUNK_BYTES", 2**14)
 
 
 @pytest.fixture
@@ -39,7 +43,7 @@ def test_a_store_answers_like_its_matrix_with_no_job(monkeypatch, sc, tmp_path, 
     sparkmm.prepare(x, tmp_path / "first")
     (tmp_path / "first").rename(tmp_path / "moved")
     if remote:
-        monkeypatch.setattr(files, "is_local", lambda system: False)
+        monkeypatch.setattr(systems, "is_local", lambda system: False)
     with jobs_run(sc) as ran:
         S = sparkmm.read((tmp_path / "moved").as_uri())
         for options in (OPTIONS, OPTIONS | {"method": "dkm"}, {"method": "dkm", "eps": 0.3, "rng": 2}):
@@ -53,13 +57,10 @@ def test_a_store_answers_like_its_matrix_with_no_job(monkeypatch, sc, tmp_path, 
 
 def test_a_query_reads_only_the_rows_it_drew(monkeypatch, tmp_path, rng):
     S = sparkmm.prepare(skewed(rng, 3000, 8), tmp_path)
-    read, run = [], arrays._Remote._run
-    monkeypatch.setattr(files, "is_local", lambda system: False)
-    monkeypatch.setattr(
-        arrays._Remote, "_run", lambda self, *span: (read.append((self.array, span[1])), run(self, *span))[1]
-    )
+    read, take = [], arrays.ArrayFile.take
+    monkeypatch.setattr(arrays.ArrayFile, "take", lambda self, rows: (read.append((self, rows)), take(self, rows))[1])
     sparkmm.gram(S, **OPTIONS)
-    assert 0 < sum(count for array, count in read if "values" in array.file.name) <= OPTIONS["samples"]
+    assert 0 < sum(len(rows) for array, rows in read if "values" in array.file.name) <= OPTIONS["samples"]
 
 
 def test_a_store_written_and_read_by_tasks(sc, tmp_path, rng):
@@ -124,16 +125,16 @@ def test_a_failed_write_leaves_the_store_as_it_was(monkeypatch, store, options):
 
 
 def test_files_from_a_repeated_task_are_dropped(monkeypatch, tmp_path, rng):
-    write_part, x = writing._write_part, skewed(rng, 900, 6)
+    write_part, x = chunk_writing._write_part, skewed(rng, 900, 6)
 
     def twice(part, *shared):
         held = list(part)
-        write_part(iter(held), *shared)
+        list(write_part(iter(held), *shared))
         return write_part(iter(held), *shared)
 
-    monkeypatch.setattr(writing, "_write_part", twice)
+    monkeypatch.setattr(chunk_writing, "_write_part", twice)
     assert_close(sparkmm.prepare(x, tmp_path), x)
-    chunks = json.loads((tmp_path / "manifest.json").read_text())["chunks"]
+    chunks = pq.read_table(next(tmp_path.rglob("chunks.parquet")))
     assert len(list(tmp_path.rglob("*.npy"))) == 2 * len(chunks)
 
 
@@ -172,7 +173,9 @@ def garble(path):
         (lambda store: (store / "manifest.json").unlink(), r"incomplete: it has no manifest\.json"),
         (lambda store: cut(store / "manifest.json"), r"damaged or truncated manifest\.json"),
         (lambda store: garble(next(store.rglob("summary.npz"))), r"summary\.npz is damaged"),
-        (lambda store: edit(store, version=3, unheard_of=1), "format version 3.*Upgrade"),
+        (lambda store: cut(next(store.rglob("chunks.parquet"))), r"damaged: write-.*chunks\.parquet cannot be read"),
+        (lambda store: next(store.rglob("chunks.parquet")).unlink(), r"incomplete: write-.*chunks\.parquet is missing"),
+        (lambda store: edit(store, version=4, unheard_of=1), "format version 4.*Upgrade"),
         (lambda store: edit(store, summary="../elsewhere.npz"), "not a file of the store"),
     ],
 )
@@ -193,3 +196,25 @@ def test_stores_of_format_version_1_still_open(tmp_path, name):
     P = sparkmm.gram(S, method="hybrid", samples=10, rng=0)
     assert distance(P, x.T @ x) < P.proven_bound < np.linalg.norm(x.T @ x) * 2
     assert_close(sparkmm.prepare(x, tmp_path / name, append=True), np.vstack([x, x]))
+
+
+def test_a_store_of_a_million_chunks_opens_without_touching_them(store):
+    """All but the first are made up, and have no files."""
+    table, count = pq.read_table(path := next(store.rglob("chunks.parquet"))), 10**6
+    x, rows = sparkmm.read(store).to_numpy(), table["last"][-1].as_py() + 1
+    more = table.take(np.zeros(count, int))
+    for name, values in {
+        "first": rows + np.arange(count),
+        "last": rows + np.arange(count),
+        "rows": [1] * count,
+    }.items():
+        more = more.set_column(more.schema.get_field_index(name), name, pa.array(values, pa.int64()))
+    absent = pa.array([f"{path.parent.name}/absent.npy"] * count, pa.large_string())
+    more = more.set_column(more.schema.get_field_index("values_path"), "values_path", absent)
+    pq.write_table(pa.concat_tables([table, more]), path)
+    edit(store, rows=rows + count)
+    S = sparkmm.read(store)
+    assert S.shape == (rows + count, 6)
+    assert_close(passes.gather(S._view.source, np.array([3, 5])).data, x[[3, 5]])
+    with pytest.raises(sparkmm.DataError, match=r"absent\.npy does not match its manifest"):
+        passes.gather(S._view.source, np.array([rows + 9]))

@@ -112,7 +112,7 @@ def test_a_folder_of_factors_is_not_one_matrix(tmp_path, format):
 @pytest.mark.usefixtures("spark")
 def test_a_store_is_not_read_as_a_folder_of_arrays(tmp_path):
     sparkmm.prepare(X, tmp_path / "store")
-    for route, path in [("arrow", tmp_path), ("mount", tmp_path / "store")]:
+    for route, path in [("arrow", tmp_path), ("mount", tmp_path)]:
         with pytest.raises(sparkmm.DataError, match="store is a store"):
             routes.read(route, path)
 

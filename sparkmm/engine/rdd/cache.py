@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from sparkmm.engine.on_spark.columns import long_array
 from sparkmm.engine.rdd import jvm, leases, session
 from sparkmm.errors import SparkError
 from sparkmm.maths import blocks, census
@@ -142,8 +143,8 @@ class Cache:
         present = (offset >= 0) & (offset < run[:, 1])
         if not present.any():
             return self._sc.emptyRDD()
-        columns = {"id": wanted, "block": run[:, 2], "at": run[:, 3] + offset}
-        lists = [jvm.long_array(values[present]).alias(name) for name, values in columns.items()]
+        places = {"id": wanted, "block": run[:, 2], "at": run[:, 3] + offset}
+        lists = [long_array(values[present]).alias(name) for name, values in places.items()]
         row_bytes = self.census.nbytes / self.census.rows
         private = jvm.private_session(session.session(), max(1, int(blocks.BLOCK_BYTES / row_bytes)))
         asked = private.range(0, 1, 1, 1).select(F.inline(F.arrays_zip(*lists)))

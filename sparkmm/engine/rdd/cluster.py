@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from sparkmm import limits, machine
 from sparkmm.engine import speeds
 from sparkmm.engine.interface import Rates, Resources
+from sparkmm.engine.on_spark import growth
 from sparkmm.engine.rdd import jobs, jvm, session, startup
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ class _Settings:
     is_local: bool
     max_result_bytes: int
     driver_heap: int
+    most_cores: int = 0  # that dynamic allocation may bring
 
 
 _seen: weakref.WeakKeyDictionary[SparkContext, tuple[float, bool, _Settings]] = weakref.WeakKeyDictionary()
@@ -39,7 +41,8 @@ def _settings() -> _Settings:
     settled = startup.settled(sc)
     if found is None or settled != was_settled or time.monotonic() - when > _FRESH_SECONDS:
         allowed = jvm.size_setting(sc, "spark.driver.maxResultSize", "1g") or 2**62
-        found = _Settings(sc.defaultParallelism, session.is_local(sc), allowed, jvm.driver_heap(sc))
+        most_cores = 0 if session.is_local(sc) else growth.most_cores(sc.getConf().get)
+        found = _Settings(sc.defaultParallelism, session.is_local(sc), allowed, jvm.driver_heap(sc), most_cores)
         _seen[sc] = time.monotonic(), settled, found
     return found
 
@@ -49,6 +52,10 @@ def resources() -> Resources:
     result_bytes = int(min(0.9 * found.max_result_bytes, found.driver_heap / 4))
     summaries = limits.streamed_summary_bytes(result_bytes)
     return Resources(found.cores, found.is_local, result_bytes, *summaries)
+
+
+def tasks_for(nbytes: float, most_each: float) -> int:
+    return growth.tasks_for(resources().cores, _settings().most_cores, nbytes, most_each)
 
 
 def _speeds() -> speeds.Speeds:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from sparkmm.engine.interface import Held, KeptGroups, Place, Rates, Resources, Shared, whole_waves
+from sparkmm.engine.interface import Held, KeptGroups, Place, Rates, Resources, Shared
 from sparkmm.engine.rdd import (
     cache,
     cluster,
@@ -36,6 +36,7 @@ from sparkmm.maths.packing import Packing
 
 if TYPE_CHECKING:
     from pyspark import RDD
+    from pyspark.sql import SparkSession
 
 T = TypeVar("T")
 
@@ -53,9 +54,11 @@ class _Shuffle:
 
 class RddEngine:
     name = "spark"
+    hides_storage = False
     file_system: SparkFileSystem = files.HadoopFiles()
 
     remote_uri = staticmethod(default_files.remote_uri)
+    hadoop_settings = staticmethod(default_files.hadoop_settings)
     from_frame = staticmethod(frames.open_frame)
     to_frame = staticmethod(frames.to_frame)
     from_mllib = staticmethod(mllib.to_frame)
@@ -64,6 +67,9 @@ class RddEngine:
 
     def start(self) -> None:
         session.context()
+
+    def session(self) -> SparkSession:
+        return session.session()
 
     def resources(self) -> Resources:
         return cluster.resources()
@@ -75,7 +81,7 @@ class RddEngine:
         return jobs.job(what)
 
     def tasks_for(self, nbytes: float, most_each: float = 2**32) -> int:
-        return whole_waves(self.resources().cores, nbytes, most_each)
+        return cluster.tasks_for(nbytes, most_each)
 
     def scan(self, shares: Sequence[Sequence[Any]], read: Callable[..., Iterable[Any]], shared: Shared) -> RDD[Any]:
         read_part = _with_shared(read, shared)
@@ -84,8 +90,7 @@ class RddEngine:
 
     def map(self, items: RDD[Any], function: Callable[..., Iterable[Any]], shared: Shared) -> RDD[Any]:
         total, apply = items.getNumPartitions(), _with_shared(function, shared)
-        items = items if total else session.context().parallelize([], 1)
-        return items.mapPartitionsWithIndex(lambda number, part: apply(iter(part), Place(number, max(total, 1))))
+        return items.mapPartitionsWithIndex(lambda number, part: apply(iter(part), Place(number, total)))
 
     def take(self, blocks: RDD[Block], wanted: Ints) -> RDD[Block]:
         return cache.filtered(blocks, wanted)
@@ -142,14 +147,12 @@ class RddEngine:
         # The zero is pickled into every task and sent back by every empty one, so it is None.
         return partials.treeAggregate(None, combine, combine, depth or 1)  # type: ignore[arg-type]
 
-    def collect(self, items: RDD[Any], nbytes: float) -> list[Any]:
+    def collect(self, items: RDD[Any], nbytes: float) -> Iterator[Any]:
         """In as many jobs as ``spark.driver.maxResultSize`` requires."""
         partitions = range(items.getNumPartitions())
         step = max(1, int(len(partitions) * self.resources().result_bytes / 2 / max(nbytes, 1)))
-        found = []
         for low in partitions[::step]:
-            found += session.context().runJob(items, lambda part: part, partitions[low : low + step])
-        return found
+            yield from session.context().runJob(items, lambda part: part, partitions[low : low + step])
 
     def from_rdd(self, rdd: RDD[Any], gather: Callable[[Iterable[Any]], Iterable[Any]]) -> Input:
         def build(_: object, tasks: int | None) -> RDD[Any]:

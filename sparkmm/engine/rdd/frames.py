@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sparkmm.engine import usage
+from sparkmm.engine.on_spark.columns import PLACE_BITS, arrow_types, by_position, chosen, first_row, narrowed, position
 from sparkmm.engine.rdd import jobs, jvm, leases, ordering, plans, session
 from sparkmm.engine.spark_interface import RowOrder, Scan
 from sparkmm.engine.streams import Input, Placement, Stream
@@ -19,46 +20,18 @@ if TYPE_CHECKING:
     from pyspark import RDD
     from pyspark.sql import DataFrame
 
-_MOST_FILTERED_IN_JVM = 2**18
 _PACE = 8.0
-
-
-def _by_position(frame: DataFrame) -> DataFrame:
-    """Columns named c0, c1, ..., as the user's may repeat or hold dots, and ML vectors as plain structs."""
-    from pyspark.sql import functions as F
-    from pyspark.sql.types import UserDefinedType
-
-    renamed = frame.toDF(*(f"c{i}" for i in range(len(frame.columns))))
-    wrapped = {f.name for f in renamed.schema if isinstance(f.dataType, UserDefinedType)}
-    return renamed.withColumns({name: F.unwrap_udt(name) for name in wrapped}) if wrapped else renamed
-
-
-def _arrow_types(frame: DataFrame) -> list[pa.DataType]:
-    import pyarrow as pa
-    from pyspark.sql.pandas.types import to_arrow_type
-
-    def convert(kind: Any) -> pa.DataType:
-        try:
-            return to_arrow_type(kind)
-        except Exception:  # only matters if the column is chosen, and then it is refused as not a number
-            return pa.null()
-
-    return [convert(f.dataType) for f in frame.schema]
 
 
 def _batch_rdd(
     frame: DataFrame, batch_rows: int, tasks: int | None = None, ids: int | None = None, wanted: Ints | None = None
 ) -> RDD[pa.RecordBatch]:
     import pyarrow as pa
-    from pyspark.sql import functions as F
 
     session.require_running(frame.sparkSession.sparkContext)
     private = jvm.private_session(frame.sparkSession, batch_rows)
-    rows = jvm.moved(frame, private)
-    if ids is not None and wanted is not None and 0 < len(wanted) <= _MOST_FILTERED_IN_JVM:
-        asked = private.range(0, 1, 1, 1).select(F.explode(jvm.long_array(wanted)).alias("asked"))
-        rows = rows.join(F.broadcast(asked), rows[f"c{ids}"] == asked["asked"], "left_semi")
-    schema = leases.share(pa.schema(zip(rows.columns, _arrow_types(rows), strict=True)))
+    rows = narrowed(jvm.moved(frame, private), ids, wanted)
+    schema = leases.share(pa.schema(zip(rows.columns, arrow_types(rows), strict=True)))
     messages = jvm.fewer(jvm.arrow_batches(rows), tasks)
     return messages.map(lambda message: pa.ipc.read_record_batch(pa.py_buffer(message), schema.value))
 
@@ -66,26 +39,23 @@ def _batch_rdd(
 def batches_of(frame: DataFrame, batch_rows: int, ids: int | None, pin: object = None) -> Input:
     """Batches of a frame whose columns are c0, c1, .... A fetch filters on column ``ids`` in the JVM."""
 
-    def narrowed(wanted: Ints | None) -> Stream:
+    def stream(wanted: Ints | None) -> Stream:
         def build(_: object, tasks: int | None) -> RDD[pa.RecordBatch]:
             leases.current().need(pin)
             return _batch_rdd(frame, batch_rows, tasks, ids, wanted)
 
         return Stream(build, Placement.SPARK_ONLY)
 
-    return Input(narrowed, _PACE)
+    return Input(stream, _PACE)
 
 
 class ClassicFrame:
     """See `spark_interface.Frame`. ``pin`` holds the rows, if they are pinned."""
 
     def __init__(self, frame: DataFrame, pin: leases.Lease | None = None, length: int | None = None) -> None:
-        self._original, self._frame, self._pin = frame, _by_position(frame), pin
+        self._original, self._frame, self._pin = frame, by_position(frame), pin
         self.length = length
-        self.names, self.types = list(frame.columns), _arrow_types(self._frame)
-
-    def _select(self, columns: Sequence[int]) -> DataFrame:
-        return self._frame.selectExpr(*(f"c{column} as c{i}" for i, column in enumerate(columns)))
+        self.names, self.types = list(frame.columns), arrow_types(self._frame)
 
     def changes_between_readings(self) -> bool:
         with jobs.asking("reading the DataFrame's plan"):
@@ -118,20 +88,15 @@ class ClassicFrame:
             return self._original.count()
 
     def first_row(self, columns: Sequence[int]) -> pa.RecordBatch | None:
-        import pyarrow as pa
-
         usage.record_trip()
         with jobs.job("reading the first row"):
-            chosen = self._select(columns)
-            rows = chosen.take(1)  # as Arrow batches, a limit would start every partition
-            schema = pa.schema(zip(chosen.columns, _arrow_types(chosen), strict=True))
-        return pa.RecordBatch.from_pylist([rows[0].asDict(recursive=True)], schema) if rows else None
+            return first_row(chosen(self._frame, columns))
 
     def batches(self, columns: Sequence[int], batch_rows: int, ids: int | None) -> Input:
-        return batches_of(self._select(columns), batch_rows, ids, self._pin)
+        return batches_of(chosen(self._frame, columns), batch_rows, ids, self._pin)
 
     def pinned(self, columns: Sequence[int]) -> ClassicFrame:
-        return ClassicFrame(*_pinned(self._select(columns)))
+        return ClassicFrame(*_pinned(chosen(self._frame, columns)))
 
     def order(self) -> RowOrder | None:
         return ordering.of_frame(self._original)
@@ -161,13 +126,10 @@ def _pinned(frame: DataFrame) -> tuple[DataFrame, leases.Lease, int]:
         rows = jvm.checkpointed_rdd(held)
         lease.on_release(lambda: rows.unpersist(False))
         rows.count()
-        # The mark holds the partition above bit 33, and the position in it below.
-        partition = F.shiftright("mark", 33)
-        counts = np.array(held.groupBy(partition).count().collect(), np.int64).reshape(-1, 2)
-    sizes = np.bincount(counts[:, 0], counts[:, 1], 1).astype(np.int64)
-    start = F.element_at(jvm.long_array(np.cumsum(sizes) - sizes), (partition + 1).cast("int"))
-    position = start + F.col("mark").bitwiseAND(2**33 - 1)
-    return held.select(*frame.columns, position.alias(f"c{len(frame.columns)}")), lease, int(sizes.sum())
+        counted = held.groupBy(F.shiftright("mark", PLACE_BITS)).count().collect()
+    partitions, counts = np.array(counted, np.int64).reshape(-1, 2).T
+    numbered = held.select(*frame.columns, position(partitions, counts).alias(f"c{len(frame.columns)}"))
+    return numbered, lease, int(counts.sum())
 
 
 def to_frame(batches: Callable[[], RDD[pa.RecordBatch]], schema: str) -> DataFrame:

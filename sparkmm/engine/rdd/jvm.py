@@ -9,13 +9,12 @@ from __future__ import annotations
 import functools
 import itertools
 import threading
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from pyspark import RDD, SparkContext
-    from pyspark.sql import Column, DataFrame, SparkSession
-
-    from sparkmm.maths.blocks import Ints
+    from pyspark.sql import DataFrame, SparkSession
 
 
 def _java(sc: SparkContext) -> Any:
@@ -98,13 +97,6 @@ def binary_frame(java_rdd: Any, private: SparkSession) -> DataFrame:
     return DataFrame(private._jsparkSession.createDataset(java_rdd.rdd(), encoder).toDF(), private)
 
 
-def long_array(values: Ints) -> Column:
-    """An array literal. As one string it needs no job, no pandas and no call to the JVM for each number."""
-    from pyspark.sql import functions as F
-
-    return F.split(F.lit(",".join(map(str, values.tolist()))), ",").cast("array<long>")
-
-
 def arrow_batches(frame: DataFrame) -> RDD[bytes]:
     """Arrow record batches, without their schema. Unlike ``mapInArrow`` this gives an RDD, and needs no pandas."""
     return raw(frame._jdf.toArrowBatchRdd().toJavaRDD(), frame.sparkSession.sparkContext)
@@ -170,18 +162,21 @@ def driver_heap(sc: SparkContext) -> int:
     return _java(sc).java.lang.Runtime.getRuntime().maxMemory()
 
 
-def default_file_system(spark: SparkSession) -> str:
+def hadoop_settings(spark: SparkSession) -> Callable[[str], str | None]:
     """A session's own setting comes before its context's, as it does for ``spark.read``."""
-    return spark.conf.get("fs.defaultFS", None) or spark.sparkContext._jsc.hadoopConfiguration().get("fs.defaultFS")
+    of_context = spark.sparkContext._jsc.hadoopConfiguration()
+    return lambda name: (
+        spark.conf.get(name, None) or of_context.get(name) or spark.conf.get(f"spark.hadoop.{name}", None)
+    )
 
 
-def submitted_default_file_system() -> str:
+def submitted_hadoop_settings() -> Callable[[str], str | None]:
     """What the context of the JVM that spark-submit started will have, found without starting that context."""
     from pyspark import SparkContext
 
     SparkContext._ensure_initialized()
     spark = SparkContext._jvm.org.apache.spark  # type: ignore[union-attr]
-    return spark.deploy.SparkHadoopUtil.get().newConfiguration(spark.SparkConf()).get("fs.defaultFS")
+    return spark.deploy.SparkHadoopUtil.get().newConfiguration(spark.SparkConf()).get
 
 
 def qualified(sc: SparkContext, default: str, path: str) -> str:
@@ -201,8 +196,31 @@ def scanned_format(frame: DataFrame) -> str | None:
 def hadoop_path(sc: SparkContext, location: str) -> tuple[Any, Any]:
     """The Hadoop file system that ``location`` is on, and its path there."""
     path = _java(sc).org.apache.hadoop.fs.Path(location)
-    return path.getFileSystem(sc._jsc.hadoopConfiguration()), path
+    return path.getFileSystem(_hadoop_conf(sc)), path
+
+
+def _hadoop_conf(sc: SparkContext) -> Any:
+    """With the session's own settings, such as keys that were given to ``spark.conf.set``."""
+    from pyspark.sql import SparkSession
+
+    spark = SparkSession.getActiveSession() or SparkSession._instantiatedSession
+    return sc._jsc.hadoopConfiguration() if spark is None else spark._jsparkSession.sessionState().newHadoopConf()
 
 
 def read_bytes(sc: SparkContext, stream: Any, count: int) -> bytes:
     return bytes(_java(sc).org.apache.commons.io.IOUtils.readFully(stream, count))
+
+
+def rename_over(sc: SparkContext, origin: str, target: str) -> bool:
+    """Replace a file in one step, if the file system has a way to. ``FileSystem.rename`` never replaces."""
+    from py4j.protocol import Py4JJavaError
+
+    hadoop = _java(sc).org.apache.hadoop.fs
+    options = sc._gateway.new_array(getattr(hadoop, "Options$Rename"), 1)  # type: ignore[union-attr]
+    options[0] = getattr(hadoop, "Options$Rename").OVERWRITE
+    try:
+        context = hadoop.FileContext.getFileContext(hadoop.Path(target).toUri(), _hadoop_conf(sc))
+    except Py4JJavaError:
+        return False
+    context.rename(hadoop.Path(origin), hadoop.Path(target), options)
+    return True

@@ -7,27 +7,18 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
+from sparkmm.engine.on_spark import steps
 from sparkmm.engine.rdd import jobs
-from sparkmm.engine.rdd.plans import ROW_BY_ROW, analyzed, class_name, items
+from sparkmm.engine.rdd.plans import analyzed, class_name, items
 from sparkmm.engine.spark_interface import RowOrder
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
-_KEEP_ORDER = ROW_BY_ROW | {"GlobalLimit", "LocalLimit", "Union"}
-_LISTED_IN_ORDER = frozenset("LocalRelation Range OneRowRelation".split())
 _MOST_SPLITS_EXAMINED = 256
-
-
-def _worst(orders: Iterable[RowOrder | None]) -> RowOrder | None:
-    found = [order for order in orders if order is not None]
-    checks = [order.holds for order in found if order.holds is not None]
-    if len(checks) == len(found) > 1:
-        return RowOrder(found[0].why, arbitrary=False, holds=lambda: any(holds() for holds in checks))
-    return max(found, key=lambda order: (order.arbitrary, order.holds is None), default=None)
 
 
 def changes_between_readings(frame: DataFrame) -> bool:
@@ -38,7 +29,7 @@ def changes_between_readings(frame: DataFrame) -> bool:
 
     def moves_rows(node: Any) -> bool:
         children = items(node.children())
-        return bool(children) and (node.nodeName() not in _KEEP_ORDER or any(map(moves_rows, children)))
+        return bool(children) and (node.nodeName() not in steps.KEEP_ORDER or any(map(moves_rows, children)))
 
     return not analyzed(frame).deterministic() and moves_rows(analyzed(frame))
 
@@ -46,28 +37,28 @@ def changes_between_readings(frame: DataFrame) -> bool:
 def of_frame(frame: DataFrame) -> RowOrder | None:
     with jobs.job("looking at the row order"):
         if not analyzed(frame).deterministic():
-            return RowOrder("its plan has a random step", arbitrary=True)
+            return steps.random_order()
         return _of_step(analyzed(frame), frame, is_last=True)
 
 
 def _of_step(node: Any, frame: DataFrame, is_last: bool) -> RowOrder | None:
     """``is_last`` says that no later step joins partitions, so that this one has as many as ``frame``."""
     kind = node.nodeName()
-    if kind in _KEEP_ORDER:
-        return _worst(_of_step(child, frame, is_last and kind in ROW_BY_ROW) for child in items(node.children()))
+    if kind in steps.KEEP_ORDER:
+        return steps.worst(
+            _of_step(child, frame, is_last and kind in steps.ROW_BY_ROW) for child in items(node.children())
+        )
     if kind == "Sort":
         if getattr(node, "global")() or (is_last and frame._jdf.queryExecution().toRdd().getNumPartitions() == 1):
-            has_ties = functools.cache(functools.partial(_has_ties, node, frame))
-            return RowOrder("it is sorted by columns in which rows may tie", arbitrary=False, holds=has_ties)
-        partly = RowOrder("it is sorted only within its partitions", arbitrary=False)
-        return _worst([_of_step(node.child(), frame, is_last=False), partly])
-    if kind in _LISTED_IN_ORDER:
+            return steps.sorted_order(functools.cache(functools.partial(_has_ties, node, frame)))
+        return steps.worst([_of_step(node.child(), frame, is_last=False), steps.partly_sorted_order()])
+    if kind in steps.LISTED_IN_ORDER:
         return None
     if kind == "LogicalRDD":
         return of_rdd(node.rdd())
     if kind in ("LogicalRelation", "DataSourceV2Relation"):
         return _of_table(node.relation() if kind == "LogicalRelation" else node.table())
-    return RowOrder(f"its plan has the step {kind}", arbitrary=True)
+    return steps.order_after(kind)
 
 
 def _of_table(table: Any) -> RowOrder | None:
@@ -76,8 +67,8 @@ def _of_table(table: Any) -> RowOrder | None:
     try:
         files = len(table.inputFiles() if class_name(table) == "HadoopFsRelation" else table.fileIndex().inputFiles())
     except Py4JError:  # it is not made of files
-        return RowOrder("it comes from a database or another source that promises no order", arbitrary=False)
-    return None if files <= 1 else RowOrder("Spark reads its several files largest first", arbitrary=True)
+        files = None
+    return steps.order_of_source(files)
 
 
 def _has_ties(sort: Any, frame: DataFrame) -> bool:
@@ -116,7 +107,7 @@ def of_rdd(rdd: Any, under_python: bool = False) -> RowOrder | None:
             return RowOrder("it was shuffled, as toRowMatrix() does to a CoordinateMatrix", arbitrary=True)
         return RowOrder("it comes from an RDD that was shuffled, perhaps to sort it", arbitrary=False)
 
-    return _worst(map(of_parent, dependencies))
+    return steps.worst(map(of_parent, dependencies))
 
 
 def _reads_one_file(rdd: Any) -> bool:

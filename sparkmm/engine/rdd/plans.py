@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
+from sparkmm.engine.on_spark.steps import PICK_BY_PLACE, READS_THE_CLOCK, ROW_BY_ROW
 from sparkmm.engine.spark_interface import Scan, Split
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
-ROW_BY_ROW = frozenset("Project Filter SubqueryAlias View Generate ResolvedHint".split())
-_PICKS_BY_PLACE = frozenset("Sample GlobalLimit LocalLimit Offset Tail Deduplicate".split())
 # Delta's format is a subclass of the first, and its files change from one reading to the next.
 _PARQUET = "org.apache.spark.sql.execution.datasources.parquet.ParquetFileFormat"
 _ORC = "org.apache.spark.sql.execution.datasources.orc.OrcFileFormat"
-_READS_THE_CLOCK = re.compile(r"\b(current_(date|time|timestamp)|curdate|now|localtimestamp)\(")
 _MOST_SPLITS = 2048  # each takes a few calls to the JVM
 
 
@@ -41,7 +38,7 @@ def _steps(node: Any) -> Iterator[Any]:
 
 def has_settled_rows(frame: DataFrame) -> bool:
     plan = analyzed(frame)
-    return plan.deterministic() and not any(step.nodeName() in _PICKS_BY_PLACE for step in _steps(plan))
+    return plan.deterministic() and not any(step.nodeName() in PICK_BY_PLACE for step in _steps(plan))
 
 
 def _file_format(node: Any) -> str | None:
@@ -55,7 +52,7 @@ def is_quick_to_reread(frame: DataFrame) -> bool:
     """Text does not qualify, as which of its lines count as malformed depends on the columns that are asked for."""
     plan = frame._jdf.queryExecution().optimizedPlan()  # in which a Python function is a step of its own
     is_plain = all(step.nodeName() in ROW_BY_ROW or _file_format(step) in (_PARQUET, _ORC) for step in _steps(plan))
-    return is_plain and plan.deterministic() and not _READS_THE_CLOCK.search(analyzed(frame).toString())
+    return is_plain and plan.deterministic() and not READS_THE_CLOCK.search(analyzed(frame).toString())
 
 
 def scan_of(frame: DataFrame) -> tuple[Scan, bool] | None:

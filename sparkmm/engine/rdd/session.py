@@ -15,52 +15,28 @@ import threading
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from sparkmm import machine
 from sparkmm.engine.rdd import jvm, shipping
-from sparkmm.errors import SparkError, UsageError
+from sparkmm.errors import SparkError
 
 if TYPE_CHECKING:
     from pyspark import SparkContext
     from pyspark.sql import SparkSession
 
-_ALIASES = {"master": "spark.master", "app_name": "spark.app.name"}
 _lock = threading.RLock()
 _command: dict[str, str] | None = None  # settings for a session that a command starts, if it comes to need one
 
 
-def session(**conf: Any) -> SparkSession:
-    """Return the active SparkSession, or start one.
-
-    A new session is local by default, uses every core and half the memory, and logs only errors.
-    Settings from ``spark-submit``, ``spark-defaults.conf`` or ``PYSPARK_SUBMIT_ARGS`` are never
-    replaced by those defaults. A running session is returned unchanged. While one runs, sparkmm works on Spark,
-    and without one it works in this process.
-
-    Parameters
-    ----------
-    **conf
-        ``master``, ``app_name``, or Spark properties, as in ``session(**{"spark.driver.memory": "8g"})``.
-
-    Examples
-    --------
-    >>> import sparkmm
-    >>> sparkmm.session().range(3).count()
-    3
-    """
-    wanted = {_property(key): str(value).lower() if isinstance(value, bool) else str(value)
-              for key, value in conf.items()}  # fmt: skip
+def session(wanted: dict[str, str] | None = None) -> SparkSession:
+    """The running session. If there is none, one is started with the ``wanted`` settings."""
     with _lock:
         spark = active()
-        if spark is None:
-            with without_pandas_warning():
-                return _start((_command or {}) | wanted)
-    ignored = [key for key, value in wanted.items() if spark.conf.get(key, None) != value]
-    if ignored:
-        message = f"Spark is already running, so {', '.join(ignored)} was not applied. Stop it first."
-        warnings.warn(message, stacklevel=2)
-    return spark
+        if spark is not None:
+            return spark
+        with without_pandas_warning():
+            return _start((_command or {}) | (wanted or {}))
 
 
 @contextlib.contextmanager
@@ -87,11 +63,13 @@ def would_start_default() -> bool:
     return _running_context() is None and not (_command or is_submitted() or configured())
 
 
+def is_running() -> bool:
+    return _running_context() is not None
+
+
 def is_expected() -> bool:
     """Whether Spark is running, or the user has said where it is to run."""
-    if _running_context() is not None or os.environ.get("SPARK_REMOTE"):
-        return True
-    return _has_connect_session() or "spark.master" in configured()
+    return is_running() or "spark.master" in configured()
 
 
 def require_running(sc: SparkContext) -> None:
@@ -130,26 +108,14 @@ def _running_context() -> SparkContext | None:
     return getattr(getattr(sys.modules.get("pyspark"), "SparkContext", None), "_active_spark_context", None)
 
 
-def _has_connect_session() -> bool:
-    connect = sys.modules.get("pyspark.sql.connect.session")
-    return connect is not None and connect.SparkSession._default_session is not None
-
-
 def active() -> SparkSession | None:
     """The session that is running, if any. Starts nothing."""
-    if "pyspark" not in sys.modules:
+    sc = _running_context()
+    if sc is None:
         return None
-    from pyspark import SparkContext
     from pyspark.sql import SparkSession
 
-    sc = SparkContext._active_spark_context
-    if sc is None:
-        if _has_connect_session():
-            raise needs_classic()
-        return None
-    spark = SparkSession.getActiveSession() or SparkSession._instantiatedSession or SparkSession(sc)
-    refuse_connect(spark)  # .remote("local") runs its server on a context here
-    return spark
+    return SparkSession.getActiveSession() or SparkSession._instantiatedSession or SparkSession(sc)
 
 
 @contextlib.contextmanager
@@ -160,34 +126,17 @@ def without_pandas_warning() -> Iterator[None]:
         yield
 
 
-def refuse_connect(thing: object) -> None:
-    """A session or a DataFrame of Spark Connect's is refused."""
-    if type(thing).__module__.startswith("pyspark.sql.connect"):
-        raise needs_classic()
-
-
-def needs_classic() -> SparkError:
-    return SparkError(
-        "sparkmm needs classic Spark, and this is a Spark Connect session, which has no RDDs. "
-        "Start Spark with a master URL and without SPARK_REMOTE or .remote(), or use spark-submit. For files "
-        "and arrays on this machine, set SPARKMM_ENGINE=local (--engine local)."
-    )
-
-
-def _property(key: str) -> str:
-    name = _ALIASES.get(key, key)
-    if not name.startswith("spark."):
-        raise UsageError(f"session() takes master, app_name or properties that begin 'spark.', not {key!r}.")
-    return name
-
-
 def _start(wanted: dict[str, str]) -> SparkSession:
     _find_pyspark()
-    from pyspark import SparkConf, SparkContext
+    try:
+        from pyspark import SparkConf, SparkContext
+    except ImportError:
+        raise SparkError(
+            "This PySpark is only a client, and cannot start Spark. Name a Spark Connect server with --master "
+            "sc://HOST or SPARK_REMOTE, or install pyspark in place of pyspark-client."
+        ) from None
     from pyspark.sql import SparkSession
 
-    if os.environ.get("SPARK_REMOTE") or "spark.remote" in wanted:
-        raise needs_classic()
     submitted = is_submitted()
     try:
         if submitted:

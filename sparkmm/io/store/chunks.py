@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,10 +16,16 @@ from sparkmm.errors import DataError
 from sparkmm.io import arrays, files
 from sparkmm.io.arrays import ArrayFile
 from sparkmm.io.files import File
-from sparkmm.io.store.manifest import Chunk
+from sparkmm.io.storage import systems
+from sparkmm.io.storage.creating import Sink
+from sparkmm.io.store import manifest
+from sparkmm.io.store.chunk_table import Chunk, Chunks
 from sparkmm.maths import blocks, census
 from sparkmm.maths.blocks import Block, Floats, Ints
 from sparkmm.maths.packing import Packing
+
+_CUTS, _MOST_CUT_CHUNKS = 8, 2**12  # where chunks are few, tasks share each of them
+_PARALLEL_CHUNKS = 8
 
 # One record for each row. ``start`` and ``stop`` bound its entries in a sparse chunk.
 ROW = np.dtype([("id", "<i8"), ("norm", "<f8"), ("residual", "<f8"), ("start", "<i8"), ("stop", "<i8")])
@@ -30,6 +38,7 @@ class Folder:
     system: Any
     root: str
     packing: Packing
+    contents: dict[str, bytes] = field(default_factory=dict)  # of one chunk's parts, where Spark has fetched them
 
     def _parts(self, rows: int, entries: int) -> dict[str, tuple[np.dtype[Any], tuple[int, ...]]]:
         values = self.packing.dtype.newbyteorder("<")
@@ -41,7 +50,7 @@ class Folder:
             "columns": (np.dtype("<i8"), (entries,)),
         }
 
-    def write(self, generation: str, held: list[Block], measured: list[Floats]) -> Chunk:
+    def write(self, sink: Sink, generation: str, held: list[Block], measured: list[Floats]) -> Chunk:
         """Write blocks as a chunk. The name is new, so a retried or speculative task disturbs nothing."""
         records = np.zeros(sum(map(len, held)), ROW)
         records["id"] = np.concatenate([block.index for block in held])
@@ -53,20 +62,26 @@ class Folder:
             records["start"] = records["stop"] - counts
             pieces |= {"values": [b.data.data for b in held], "columns": [b.data.indices for b in held]}
         first, last, entries = int(records["id"][0]), int(records["id"][-1]), int(records["stop"][-1])
-        path, sizes = f"{generation}/{first}-{uuid.uuid4().hex[:12]}", {}
+        stem, written = f"{first}-{uuid.uuid4().hex[:12]}", {}
         with files.reporting(f"Cannot write in {self.root}, which every task must be able to do"):
             for part, (dtype, shape) in self._parts(len(records), entries).items():
-                with self.system.open_output_stream(f"{self.root}/{path}.{part}.npy") as stream:
+                with sink.open(name := f"{stem}.{part}.npy") as stream:
                     arrays.write(stream, dtype, shape, pieces[part])
-                    sizes[part] = stream.tell()
-        return Chunk(path, first, last, len(records), entries, sizes)
+                    written[part] = f"{generation}/{name}", stream.tell()
+        return Chunk(first, last, len(records), entries, written)
+
+    def file(self, chunk: Chunk, part: str) -> File:
+        path, size = chunk.files.get(part, ("", 0))
+        if not manifest.is_own_file(path):
+            raise DataError(f"The store {self.root} is damaged: it names {path!r}, which is not a file of the store.")
+        return File(self.system, f"{self.root}/{path}", size, listed_on="", content=self.contents.get(part))
 
     def array(self, chunk: Chunk, part: str) -> ArrayFile:
-        file = File(self.system, f"{self.root}/{chunk.path}.{part}.npy", chunk.sizes.get(part, 0), listed_on="")
-        array = ArrayFile.filling(file, *self._parts(chunk.rows, chunk.entries)[part])
-        if not 0 < array.offset <= 256 or array.offset % 64:
+        file, (dtype, shape) = self.file(chunk, part), self._parts(chunk.rows, chunk.entries)[part]
+        spare = file.size - dtype.itemsize * math.prod(shape)  # the header, and the line feed that Spark may have added
+        if not 64 <= spare <= 257 or spare % 64 > file.name.endswith(".txt"):
             raise DataError(f"The store {self.root} is damaged: {file.name} does not match its manifest.")
-        return array
+        return ArrayFile(file, dtype, shape, spare // 64 * 64)
 
 
 @dataclass(frozen=True)
@@ -74,34 +89,47 @@ class ChunkReader:
     """The rows, or with ``measure`` one number for each row, computed from its record alone."""
 
     folder: Folder
-    chunks: list[Chunk]
+    chunks: Chunks
     measure: Callable[[Any], Floats] | None = None
     random_access = True
 
     def units(self) -> tuple[Ints, Floats]:
-        pieces = [np.unique(np.linspace(0, c.last - c.first, 8, endpoint=False).astype(np.int64)) for c in self.chunks]
-        starts = [chunk.first + piece for chunk, piece in zip(self.chunks, pieces, strict=True)]
-        sizes = [np.full(len(p), sum(c.sizes.values()) / len(p)) for c, p in zip(self.chunks, pieces, strict=True)]
-        return np.concatenate([np.zeros(0, np.int64), *starts]), np.concatenate([np.zeros(0), *sizes])
+        chunks = self.chunks
+        cuts = _CUTS if len(chunks) <= _MOST_CUT_CHUNKS else 1
+        starts = chunks.first[:, None] + ((chunks.last - chunks.first)[:, None] * (np.arange(cuts) / cuts)).astype(
+            np.int64
+        )
+        distinct, places = np.unique(starts, return_inverse=True)
+        return distinct, np.bincount(places.ravel(), np.repeat(chunks.sizes / cuts, cuts), len(distinct)).astype(float)
+
+    def parts_of(self, chunk: Chunk) -> list[str]:
+        """Those that reading the chunk takes."""
+        if self.measure is not None:
+            return ["rows"]
+        return list(chunk.files) if self.folder.packing.is_sparse or _has_gaps(chunk) else ["values"]
 
     def read(self, start: int, stop: int, wanted: Ints | None = None) -> Iterator[Block]:
-        chunks = [chunk for chunk in self.chunks if chunk.last >= start and chunk.first < stop]
-        spans = [(max(start, chunk.first), min(stop, chunk.last + 1)) for chunk in chunks]
+        def read(chunk: Chunk) -> Iterator[Block]:
+            return self.read_chunk(chunk, start, stop, wanted)
+
+        chunks = self.chunks.holding(start, stop, wanted)
+        if wanted is None or systems.is_local(self.folder.system):
+            yield from itertools.chain.from_iterable(map(read, chunks))
+            return
+        with ThreadPoolExecutor(_PARALLEL_CHUNKS) as pool:
+            for low in range(0, len(chunks), _PARALLEL_CHUNKS):
+                yield from itertools.chain(
+                    *pool.map(lambda chunk: list(read(chunk)), chunks[low : low + _PARALLEL_CHUNKS])
+                )
+
+    def read_chunk(self, chunk: Chunk, start: int, stop: int, wanted: Ints | None) -> Iterator[Block]:
+        span = max(start, chunk.first), min(stop, chunk.last + 1)
         if wanted is None:
-            for chunk, span in zip(chunks, spans, strict=True):
-                yield from self._range(chunk, *span)
-            return
-        cuts = np.searchsorted(wanted, np.array(spans, np.int64)).tolist()
-        hit = [(chunk, wanted[low:high]) for chunk, (low, high) in zip(chunks, cuts, strict=True) if high > low]
-        if files.is_local(self.folder.system):
-            yield from filter(len, (self._some(*item) for item in hit))
-            return
-        with ThreadPoolExecutor(8) as pool:
-            for low in range(0, len(hit), 8):
-                yield from filter(len, pool.map(lambda item: self._some(*item), hit[low : low + 8]))
+            return self._range(chunk, *span)
+        return filter(len, [self._some(chunk, wanted[slice(*np.searchsorted(wanted, span))])])
 
     def _ids(self, chunk: Chunk, rows: slice | Ints) -> Ints:
-        if chunk.last - chunk.first + 1 > chunk.rows:
+        if _has_gaps(chunk):
             return np.ascontiguousarray(self.folder.array(chunk, "rows").take(rows)["id"])
         return chunk.first + (np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows)
 
@@ -118,7 +146,7 @@ class ChunkReader:
 
     def _range(self, chunk: Chunk, start: int, stop: int) -> Iterator[Block]:
         low, high = self._positions(chunk, np.array([start, stop])).tolist()
-        row_bytes = ROW.itemsize if self.measure else chunk.sizes["values"] / chunk.rows
+        row_bytes = ROW.itemsize if self.measure else chunk.files["values"][1] / chunk.rows
         step = max(1, int(blocks.BLOCK_BYTES / (row_bytes + 8)))
         for at in range(low, high, step):
             rows = slice(at, min(at + step, high))
@@ -126,7 +154,7 @@ class ChunkReader:
 
     def _some(self, chunk: Chunk, wanted: Ints) -> Block:
         rows = wanted - chunk.first
-        if chunk.last - chunk.first + 1 > chunk.rows:
+        if _has_gaps(chunk):
             firsts, lengths = census.runs(wanted)
             low, high = self._positions(chunk, np.append(wanted[firsts], wanted[firsts] + lengths)).reshape(2, -1)
             rows = _expanded(low, high - low)
@@ -153,8 +181,14 @@ class ChunkReader:
             which = _expanded(records["start"], counts)
         columns = np.array(take("columns", which))
         if len(columns) != pointers[-1] or np.any((columns < 0) | (columns >= packing.width)):
-            raise DataError(f"The store {self.folder.root} is damaged: {chunk.path} has entries out of place.")
+            raise DataError(
+                f"The store {self.folder.root} is damaged: {chunk.files['rows'][0]} has entries out of place."
+            )
         return blocks.csr(np.array(take("values", which)), columns, pointers, packing.width)
+
+
+def _has_gaps(chunk: Chunk) -> bool:
+    return chunk.last - chunk.first + 1 > chunk.rows
 
 
 def _expanded(starts: Ints, counts: Ints) -> Ints:

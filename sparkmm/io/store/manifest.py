@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import json
 import re
 import uuid
@@ -12,26 +11,18 @@ from typing import Any
 from pyarrow import fs as arrow_fs
 
 from sparkmm.errors import DataError
-from sparkmm.io import files
+from sparkmm.io import files, renaming, trees
+from sparkmm.io.storage import creating, locations, systems
+from sparkmm.io.store.chunk_table import Chunk, Chunks
 
 NAME = "manifest.json"
 FORMAT = "sparkmm-store"
-VERSION = 2
+VERSION = 3
 # Each write puts its files in a new folder of this form.
 GENERATION = re.compile(r"write-[0-9a-f]{16}")
-_FILE = re.compile(GENERATION.pattern + r"/[\w.-]+")
-
-
-@dataclass(frozen=True)
-class Chunk:
-    """Rows ``first`` to ``last``, of which ``rows`` are present, in files named ``path`` + "." + part + ".npy"."""
-
-    path: str
-    first: int
-    last: int
-    rows: int
-    entries: int
-    sizes: dict[str, int]
+_FILE = re.compile(GENERATION.pattern + r"/(file=[\w.-]+/)?\w[\w.-]*")
+_AGAIN = "Copy or prepare it again."
+_MOST_CHECKED_CHUNKS = 2**10  # past this many, a file is checked only when it is read
 
 
 @dataclass(frozen=True)
@@ -48,14 +39,15 @@ class Manifest:
     squares: float
     summary: str
     summary_size: int
-    chunks: list[Chunk]
+    chunks: Chunks
+    chunk_table: str | None  # the file that lists them. Versions 1 and 2 had the list in the manifest.
     gaps_are_zeros: bool | None  # False if an absent row is no row at all, as in a grid. None if that is only a guess.
     order_unseen: str | None  # why the order of the rows could not be seen
     id_column: str | None
 
-    def file_sizes(self) -> dict[str, int]:
-        parts = {f"{chunk.path}.{part}.npy": size for chunk in self.chunks for part, size in chunk.sizes.items()}
-        return parts | {self.summary: self.summary_size}
+
+def is_own_file(path: str) -> bool:
+    return _FILE.fullmatch(path) is not None
 
 
 def new_generation() -> str:
@@ -71,27 +63,31 @@ def contents(system: Any, root: str) -> list[str]:
 
 def is_store(location: str) -> bool:
     """Whether ``location`` is a store, whole or not."""
+    system, root = locations.resolve(location)
     with files.reporting(f"Cannot list {location}"):
-        system, root = files.resolve(location)
-        names = contents(system, root)
-        if any(GENERATION.fullmatch(name) for name in names):
-            return True
-        if NAME not in names:
-            return False
-        with system.open_input_stream(f"{root}/{NAME}") as stream:
-            return FORMAT.encode() in stream.read(200)
+        return systems.beside(system, lambda: is_store_at(system, root))
+
+
+def is_store_at(system: Any, root: str) -> bool:
+    names = contents(system, root)
+    if any(GENERATION.fullmatch(name) for name in names):
+        return True
+    return NAME in names and FORMAT.encode() in (current(system, root) or b"")[:200]
+
+
+def current(system: Any, root: str) -> bytes | None:
+    return files.content_of(system, f"{root}/{NAME}")
 
 
 def load(system: Any, root: str, location: str) -> Manifest:
     with files.reporting(f"Cannot read the store {location}"):
-        if not system.get_file_info(f"{root}/{NAME}").is_file:
-            if not any(GENERATION.fullmatch(name) for name in contents(system, root)):
-                raise DataError(f"There is no store at {location}.")
-            raise DataError(
-                f"The store {location} is incomplete: it has no {NAME}, so it was never finished. Prepare it again."
-            )
-        with system.open_input_stream(f"{root}/{NAME}") as stream:
-            raw = stream.read()
+        raw = current(system, root)
+        if raw is None and not any(GENERATION.fullmatch(name) for name in contents(system, root)):
+            raise DataError(f"There is no store at {location}.")
+    if raw is None:
+        raise DataError(
+            f"The store {location} is incomplete: it has no {NAME}, so it was never finished. Prepare it again."
+        )
     try:
         fields = json.loads(raw)
         kind, version = fields.pop("format"), fields.pop("version")
@@ -99,10 +95,16 @@ def load(system: Any, root: str, location: str) -> Manifest:
             raise ValueError(f"its format is {kind!r}")
         if version <= VERSION:
             fields = _from_version_1(fields) if version == 1 else fields
-            manifest = Manifest(**fields | {"chunks": [Chunk(**chunk) for chunk in fields["chunks"]]})
+            if version <= 2:
+                fields |= {"chunks": Chunks.of(map(_listed_chunk, fields["chunks"])), "chunk_table": None}
+            else:
+                fields |= {"chunks": _load_chunks(system, root, fields["chunk_table"], location)}
+            manifest = Manifest(**fields)
             _validate(manifest)
             return manifest
-    except (ValueError, TypeError, KeyError, AttributeError) as error:
+    except DataError:
+        raise
+    except (ValueError, TypeError, KeyError, AttributeError, OverflowError) as error:
         raise DataError(
             f"The store {location} has a damaged or truncated {NAME} ({error}). Prepare it again."
         ) from None
@@ -118,37 +120,70 @@ def _from_version_1(fields: dict[str, Any]) -> dict[str, Any]:
     return fields | {"gaps_are_zeros": None if is_grid else True, "order_unseen": None, "id_column": None}
 
 
+def _listed_chunk(fields: dict[str, Any]) -> Chunk:
+    parts = {part: (f"{fields['path']}.{part}.npy", size) for part, size in fields["sizes"].items()}
+    return Chunk(fields["first"], fields["last"], fields["rows"], fields["entries"], parts)
+
+
+def _load_chunks(system: Any, root: str, path: str, location: str) -> Chunks:
+    _require_own(path)
+    with files.reporting(f"Cannot read the store {location}"):
+        content = files.content_of(system, f"{root}/{path}")
+    if content is None:
+        raise _missing(location, path)
+    try:
+        return Chunks.from_parquet(content)
+    except (ValueError, OSError) as error:
+        raise DataError(f"The store {location} is damaged: {path} cannot be read ({error}). {_AGAIN}") from None
+
+
+def _require_own(path: str) -> None:
+    if not is_own_file(path):
+        raise ValueError(f"it names {path!r}, which is not a file of the store")
+
+
 def _validate(manifest: Manifest) -> None:
     if manifest.dtype not in ("float32", "float64") or min(manifest.rows, manifest.columns) < 0:
         raise ValueError("its shape or type is not valid")
-    for name in manifest.file_sizes():
-        if not _FILE.fullmatch(name):
-            raise ValueError(f"it names {name!r}, which is not a file of the store")
-    end = 0
-    for chunk in manifest.chunks:
-        if not end <= chunk.first <= chunk.first + chunk.rows - 1 <= chunk.last < manifest.rows:
-            raise ValueError(f"the rows of {chunk.path} are out of place")
-        end = chunk.last + 1
+    for path in _checked_sizes(manifest):
+        _require_own(path)
+    if (odd := manifest.chunks.first_out_of_place(manifest.rows)) is not None:
+        raise ValueError(f"the rows of {odd.files['rows'][0]} are out of place")
+
+
+def _checked_sizes(manifest: Manifest) -> dict[str, int]:
+    chunks = manifest.chunks if len(manifest.chunks) <= _MOST_CHECKED_CHUNKS else ()
+    return dict(file for chunk in chunks for file in chunk.files.values()) | {manifest.summary: manifest.summary_size}
+
+
+def _missing(location: str, path: str) -> DataError:
+    return DataError(f"The store {location} is incomplete: {path} is missing. {_AGAIN}")
 
 
 def require_files(manifest: Manifest, system: Any, root: str, location: str) -> None:
-    expected = manifest.file_sizes()
+    if len(manifest.chunks) > _MOST_CHECKED_CHUNKS:
+        return
     with files.reporting(f"Cannot list the store {location}"):
-        listed = system.get_file_info(arrow_fs.FileSelector(root, recursive=True))
-    found = {item.path[len(root) + 1 :]: item.size for item in listed}
-    for name, size in expected.items():
+        listed = {item.path[len(root) + 1 :]: item.size for item in systems.files_under(system, root)}
+    # Where Spark has written the summary, it is a folder with one part.
+    found = {trees.parent_of(path): size for path, size in listed.items() if not files.hidden(path)} | listed
+    for name, size in _checked_sizes(manifest).items():
         if name not in found:
-            raise DataError(f"The store {location} is incomplete: {name} is missing. Copy or prepare it again.")
+            raise _missing(location, name)
         if found[name] != size:
             state = "truncated" if found[name] < size else "damaged"
             raise DataError(
-                f"The store {location} is {state}: {name} has {found[name]:,} bytes, not {size:,}. "
-                "Copy or prepare it again."
+                f"The store {location} is {state}: {name} has {found[name]:,} bytes, not {size:,}. {_AGAIN}"
             )
 
 
 def commit(manifest: Manifest, system: Any, root: str, generation: str) -> None:
-    draft = f"{root}/{generation}/{NAME}"
-    with system.open_output_stream(draft) as stream:
-        stream.write(json.dumps({"format": FORMAT, "version": VERSION} | dataclasses.asdict(manifest)).encode())
-    system.move(draft, f"{root}/{NAME}")
+    fields = {name: value for name, value in vars(manifest).items() if name != "chunks"}
+    content = json.dumps({"format": FORMAT, "version": VERSION} | fields).encode()
+    creating.create_with(system, f"{root}/{manifest.chunk_table}", manifest.chunks.to_parquet())
+    if systems.is_object_store(system):
+        creating.create_with(system, f"{root}/{NAME}", content)
+        return
+    draft, final = f"{root}/{generation}/{NAME}", f"{root}/{NAME}"
+    creating.create_with(system, draft, content)
+    systems.beside(system, lambda: renaming.move_over(system, draft, final))

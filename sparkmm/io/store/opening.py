@@ -5,16 +5,17 @@ from __future__ import annotations
 import functools
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
-from sparkmm import limits, text
+from sparkmm import limits, redaction, text
 from sparkmm.distributed import passes
 from sparkmm.distributed.labelled import Axis, Labelled
-from sparkmm.distributed.ranged import Ranged
 from sparkmm.distributed.source import Distribution, Source, View, learnt_of
 from sparkmm.engine import RowOrder
-from sparkmm.io import files, row_ids
+from sparkmm.io import row_ids
 from sparkmm.io.options import Options
-from sparkmm.io.store import manifest, summary
+from sparkmm.io.storage import locations, systems
+from sparkmm.io.store import manifest, sources, summary
 from sparkmm.io.store.chunks import ChunkReader, Folder
 from sparkmm.maths.blocks import Block
 from sparkmm.maths.census import Census
@@ -32,21 +33,25 @@ def _ids(records: Source) -> Coverage:
     return passes.fold(records, of, lambda a, b: Coverage.union([a, b]), nbytes=2**24, what="reading the row ids")
 
 
-def read(location: str, options: Options) -> Labelled:
-    options.allow("a store", "shape")
-    system, root = files.resolve(location)
+def load(system: Any, root: str, location: str) -> tuple[manifest.Manifest, summary.Summary]:
     found = manifest.load(system, root, location)
     manifest.require_files(found, system, root, location)
-    known = summary.Summary.load(system, f"{root}/{found.summary}")
+    return found, summary.Summary.load(system, f"{root}/{found.summary}")
+
+
+def read(location: str, options: Options) -> Labelled:
+    options.allow("a store", "shape")
+    (system, root), location = locations.resolve(location), redaction.without_secrets(location)
+    found, known = systems.beside(system, functools.partial(load, system, root, location))
 
     packing, chunks = packing_of(found.columns, found.sparse, found.dtype), found.chunks
     folder = Folder(system, root, packing)
-    rows = sum(chunk.rows for chunk in chunks)
-    entries = sum(chunk.entries for chunk in chunks) if found.sparse else rows * found.columns
+    rows = int(chunks.rows.sum())
+    entries = int(chunks.entries.sum()) if found.sparse else rows * found.columns
     nbytes = entries * (packing.dtype.itemsize + found.sparse * packing.column_type.itemsize) + 12 * rows
-    source = Ranged(ChunkReader(folder, chunks), found.rows, packing, nbytes=nbytes, pace=0.25)
+    source = sources.of_reader(ChunkReader(folder, chunks), found.rows, packing, nbytes, pace=0.25)
     source.learn_census(Census(rows, entries, found.squares, nbytes))
-    source.learnt.norms[False] = summary.thin(folder, chunks, found.rows, "norm", 1)
+    source.learnt.norms[False] = sources.thin(folder, chunks, found.rows, "norm", 1)
     source.learnt.frobenius = known.frobenius
     if rows < found.rows and not found.gaps_are_zeros and options.shape is None:
         if found.gaps_are_zeros is None:
@@ -56,13 +61,13 @@ def read(location: str, options: Options) -> Labelled:
                 "are rows of zeros, give shape= (--shape). To end this warning, prepare a new store from this one.",
                 stacklevel=2,
             )
-        records = summary.thin(folder, chunks, found.rows, "norm", 1)
+        records = sources.thin(folder, chunks, found.rows, "norm", 1)
         source.present = Present(found.rows, rows, functools.partial(_ids, records)), None
     rank = known.basis.shape[1]
     if known.indexes:  # they are absent if the Gram matrix overflows
 
         def distribution(name: str, exact_part: Deflation | None) -> Distribution:
-            masses = summary.thin(folder, chunks, found.rows, summary.FIELDS[name], 2)
+            masses = sources.thin(folder, chunks, found.rows, summary.FIELDS[name], 2)
             return Distribution(masses, known.indexes[name], exact_part)
 
         of_gram = learnt_of(View(source), View(source))
@@ -72,7 +77,7 @@ def read(location: str, options: Options) -> Labelled:
         )
 
     # Two openings of one store share its order, whatever that order is.
-    order: object = found.chunks[0].path if found.rows_unordered and chunks else None
+    order: object = chunks[0].files["rows"][0] if found.rows_unordered and chunks else None
     if order is None and found.order_unseen is not None:
         order = RowOrder(found.order_unseen, arbitrary=False)
     axes = (

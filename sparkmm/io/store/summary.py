@@ -10,14 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from sparkmm.distributed.ranged import Ranged
-from sparkmm.distributed.source import Source
 from sparkmm.errors import DataError
 from sparkmm.io import files, labels
-from sparkmm.io.store.chunks import ChunkReader, Folder
-from sparkmm.io.store.manifest import Chunk
+from sparkmm.io.storage import creating
 from sparkmm.maths.blocks import Floats
-from sparkmm.maths.packing import packing_of
 from sparkmm.maths.weights import Heaviest, WeightIndex
 
 # The record field behind each distribution's weights.
@@ -48,13 +44,13 @@ class Summary:
                 arrays[name] = np.frombuffer(json.dumps(known.tolist()).encode(), np.uint8)
         buffer = io.BytesIO()
         np.savez(buffer, **arrays)
-        with system.open_output_stream(path) as stream:
-            return stream.write(buffer.getvalue())
+        creating.create_with(system, path, buffer.getvalue())
+        return len(buffer.getvalue())
 
     @staticmethod
     def load(system: Any, path: str) -> Summary:
-        with files.reporting(f"Cannot read {path}"), system.open_input_stream(path) as stream:
-            raw = io.BytesIO(stream.read())
+        with files.reporting(f"Cannot read {path}"):
+            raw = io.BytesIO(files.content_of(system, path) or b"")
         try:
             arrays = dict(np.load(raw, allow_pickle=False))
             indexes = {
@@ -71,10 +67,3 @@ class Summary:
             return Summary(float(arrays["frobenius"]), arrays["basis"], arrays["image"], indexes, (rows, columns))
         except (zipfile.BadZipFile, ValueError, KeyError, EOFError, OSError) as error:
             raise DataError(f"The store's summary {path} is damaged ({error}). Copy or prepare it again.") from None
-
-
-def thin(folder: Folder, chunks: list[Chunk], count: int, field: str, power: int, resident: bool = False) -> Source:
-    """A power of one field of every row's record."""
-    rows = sum(chunk.rows for chunk in chunks)
-    reader = ChunkReader(folder, chunks, lambda records: records[field] ** power)
-    return Ranged(reader, count, packing_of(1, False), nbytes=16 * rows, pace=1.0, stored=rows, resident=resident)

@@ -4,21 +4,17 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from pyarrow import fs as arrow_fs
 
-from sparkmm import engine, limits, text
+from sparkmm import engine, limits, redaction, text
 from sparkmm.distributed import (
     fetch,
     norm_pass,
     observations,
     operands,
     order,
-    passes,
     pilots,
     renumbering,
     shuffle,
@@ -26,70 +22,55 @@ from sparkmm.distributed import (
 )
 from sparkmm.distributed.labelled import Axis, Labelled
 from sparkmm.distributed.source import Source, View
-from sparkmm.errors import DataError
+from sparkmm.errors import DataError, SparkMMError
 from sparkmm.io import files, labels
-from sparkmm.io.store import manifest, summary
+from sparkmm.io.storage import locations, systems
+from sparkmm.io.store import chunk_writing, manifest, opening, sources, summary
+from sparkmm.io.store.chunk_table import Chunks
 from sparkmm.io.store.chunks import Folder
-from sparkmm.io.store.manifest import Chunk, Manifest
-from sparkmm.maths import blocks, deflation, kernels, norms
-from sparkmm.maths.blocks import Block, Floats
+from sparkmm.io.store.manifest import Manifest
+from sparkmm.maths.blocks import Floats
 from sparkmm.maths.census import Census
 from sparkmm.maths.packing import packing_of
 
-# A task holds one chunk while writing it, and a query opens each chunk that it draws from.
-CHUNK_BYTES = 2**27
-CHUNK_ROWS = 2**20
-
-
-@dataclass(frozen=True)
-class _Written:
-    chunks: list[Chunk]
-    image: Floats
-    census: Census
-
-    def merge(self, other: _Written) -> _Written:
-        return _Written(self.chunks + other.chunks, self.image + other.image, self.census + other.census)
-
 
 def write(A: Labelled, location: str, *, append: bool, overwrite: bool) -> None:
-    system, root = files.resolve(location)
-    with files.reporting(f"Cannot write the store {location}"):
-        existed = system.get_file_info(root).type != arrow_fs.FileType.NotFound
-        before = _current(system, root)
+    (system, root), location = locations.resolve(location), redaction.without_secrets(location)
+
+    def look() -> tuple[bool, bytes | None, tuple[Manifest, summary.Summary] | None]:
         _check_target(system, root, location, append or overwrite)
-        old = manifest.load(system, root, location) if append else None
-        if old is not None:
-            manifest.require_files(old, system, root, location)
+        existed, before = systems.exists(system, root), manifest.current(system, root)
+        return existed, before, opening.load(system, root, location) if append else None
+
+    with files.reporting(f"Cannot write the store {location}"):
+        existed, before, earlier = systems.beside(system, look)
+        old, known = earlier or (None, None)
         generation = manifest.new_generation()
         try:
-            system.create_dir(f"{root}/{generation}")
-            new = _write_generation(A, system, root, generation, old, location)
-            if _current(system, root) != before:
+            if not systems.is_object_store(system):
+                system.create_dir(f"{root}/{generation}")
+            new = _write_generation(A, system, root, generation, old, known, location)
+            if manifest.current(system, root) != before:
                 raise DataError(f"The store {location} was changed by another writer meanwhile. Try again.")
             manifest.commit(new, system, root, generation)
         except BaseException:
-            if _current(system, root) == before or not _names(system, root, generation):
-                with contextlib.suppress(OSError):
-                    system.delete_dir(f"{root}/{generation}" if existed or _current(system, root) else root)
+            with contextlib.suppress(OSError, SparkMMError):
+                _undo(system, root, generation, existed, before)
             raise
-    with contextlib.suppress(OSError):  # the store is whole; what is left over only takes space
-        _sweep(system, root, new, generation, old)
+    with contextlib.suppress(OSError, SparkMMError):  # the store is whole; what is left over only takes space
+        systems.beside(system, lambda: _sweep(system, root, new, generation, old))
 
 
-def _current(system: Any, root: str) -> bytes | None:
-    if not system.get_file_info(f"{root}/{manifest.NAME}").is_file:
-        return None
-    with system.open_input_stream(f"{root}/{manifest.NAME}") as stream:
-        return stream.read()
-
-
-def _names(system: Any, root: str, generation: str) -> bool:
-    return generation.encode() in (_current(system, root) or b"")
+def _undo(system: Any, root: str, generation: str, existed: bool, before: bytes | None) -> None:
+    """Unless the write was committed after all, or has left the store without the manifest that it had."""
+    now = manifest.current(system, root)
+    if generation.encode() not in (now or b"") and (now is not None or before is None):
+        systems.remove(system, f"{root}/{generation}" if existed or now else root)
 
 
 def _check_target(system: Any, root: str, location: str, may_change: bool) -> None:
     names = manifest.contents(system, root)
-    if system.get_file_info(root).is_file or (names and not manifest.is_store(location)):
+    if system.get_file_info(root).is_file or (names and not manifest.is_store_at(system, root)):
         raise DataError(f"{location} exists and is not a store, so it is left alone. Choose another path.")
     if manifest.NAME in names and not may_change:
         raise DataError(
@@ -100,16 +81,18 @@ def _check_target(system: Any, root: str, location: str, may_change: bool) -> No
 
 def _sweep(system: Any, root: str, new: Manifest, generation: str, old: Manifest | None) -> None:
     """Remove what failed attempts left, and what this write replaced."""
-    live = new.file_sizes()
-    for item in system.get_file_info(arrow_fs.FileSelector(f"{root}/{generation}")):
-        if f"{generation}/{item.base_name}" not in live:
-            system.delete_file(item.path)
+    added = (new.chunks[number] for number in range(0 if old is None else len(old.chunks), len(new.chunks)))
+    paths = [new.summary, str(new.chunk_table), *(path for chunk in added for path, _ in chunk.files.values())]
+    live = {path.split("/")[1] for path in paths}
+    unwanted = [
+        f"{generation}/{name}" for name in manifest.contents(system, f"{root}/{generation}") if name not in live
+    ]
     if old is not None:
-        system.delete_file(f"{root}/{old.summary}")
-        return
-    for name in manifest.contents(system, root):
-        if manifest.GENERATION.fullmatch(name) and name != generation:
-            system.delete_dir(f"{root}/{name}")
+        unwanted += filter(None, [old.summary, old.chunk_table])
+    else:
+        unwanted += (name for name in manifest.contents(system, root) if manifest.GENERATION.fullmatch(name))
+    for path in set(unwanted) - {generation}:
+        systems.remove(system, f"{root}/{path}")
 
 
 def _in_columns_of(A: Labelled, stored: Any, width: int, location: str) -> Labelled:
@@ -164,9 +147,14 @@ def _rows_to_store(A: Labelled, old: Manifest | None, location: str) -> tuple[So
 
 
 def _write_generation(
-    A: Labelled, system: Any, root: str, generation: str, old: Manifest | None, location: str
+    A: Labelled,
+    system: Any,
+    root: str,
+    generation: str,
+    old: Manifest | None,
+    known: summary.Summary | None,
+    location: str,
 ) -> Manifest:
-    known = None if old is None else summary.Summary.load(system, f"{root}/{old.summary}")
     A = A if old is None or known is None else _in_columns_of(A, known.labels[1], old.columns, location)
     source, transposed = _rows_to_store(A, old, location)
     rows, columns = A.axes[::-1] if transposed else A.axes
@@ -177,28 +165,27 @@ def _write_generation(
     )
     folder = Folder(system, root, source.packing if old is None else packing_of(old.columns, old.sparse, old.dtype))
     home = f"{root}/{generation}"
-    if (
-        not source.is_resident
-        and files.is_local(system)
-        and not engine.visible_to_tasks(lambda: system.get_file_info(home).type != arrow_fs.FileType.NotFound)
-    ):
+    uses_tasks = systems.is_far(system) or (not source.is_resident and systems.tasks_can_open(system, source.placement))
+    if uses_tasks and system.type_name == "local" and not engine.visible_to_tasks(lambda: systems.exists(system, home)):
         raise DataError(f"The executors cannot see {location}. A store must be on storage that every machine shares.")
     if old is None or known is None:
         view = View(source)
         directions = pilots.usual_directions(view, view)
         basis = np.zeros((0, 0)) if directions is None or directions[0] is None else directions[0]
-        total = _Written([], np.zeros(basis.shape), Census())
+        image, squares = np.zeros(basis.shape), 0.0
     else:
-        basis, total = known.basis, _Written(old.chunks, known.image, Census(squares=old.squares))
+        basis, image, squares = known.basis, known.image, old.squares
     if not source.in_order:  # no chunk may have rows that lie between another's
-        source = shuffle.regrouped(source, shuffle.tile_span(source.count, source.nbytes, CHUNK_BYTES / 2))
+        source = shuffle.regrouped(
+            source, shuffle.tile_span(source.count, source.nbytes, chunk_writing.CHUNK_BYTES / 2)
+        )
     offset = 0 if old is None else old.rows
     shared = folder, generation, basis, offset
-    total = total.merge(
-        passes.fold(source, _write_part, _Written.merge, *shared, nbytes=basis.nbytes, what="writing the store")
-    )
+    total = chunk_writing.Written([], image, Census(squares=squares)).merge(chunk_writing.write(source, *shared))
+    assert total.image is not None
 
-    chunks, count = sorted(total.chunks, key=lambda chunk: chunk.first), offset + source.count
+    added, count = Chunks.of(sorted(total.chunks, key=lambda chunk: chunk.first)), offset + source.count
+    chunks = added if old is None else old.chunks + added
     summarised = dataclasses.replace(_summarise(folder, chunks, count, basis, total.image), labels=names)
     size = summarised.save(system, f"{home}/summary.npz")
     return Manifest(
@@ -215,6 +202,7 @@ def _write_generation(
         summary=f"{generation}/summary.npz",
         summary_size=size,
         chunks=chunks,
+        chunk_table=f"{generation}/chunks.parquet",
         gaps_are_zeros=_gaps_are_zeros(A.T if transposed else A, total.census.rows, old, location),
         order_unseen=order.doubt(rows.unordered) or (None if old is None else old.order_unseen),
         id_column=rows.id_column if old is None else old.id_column,
@@ -227,7 +215,7 @@ def _gaps_are_zeros(A: Labelled, written: int, old: Manifest | None, location: s
     is_kept = rows is not None and rows.count == written
     for lost in (columns, None if is_kept else rows):
         observations.warn_of_filled_gaps(lost, "the store", "Read the input with relabel=True")
-    if old is None or sum(chunk.rows for chunk in old.chunks) == old.rows:
+    if old is None or old.chunks.rows.sum() == old.rows:
         return not is_kept
     if written < A.shape[0] and old.gaps_are_zeros is is_kept:
         raise DataError(
@@ -237,41 +225,10 @@ def _gaps_are_zeros(A: Labelled, written: int, old: Manifest | None, location: s
     return old.gaps_are_zeros
 
 
-def _write_part(part: Iterator[Block], folder: Folder, generation: str, basis: Floats, offset: int) -> _Written:
-    chunks, image, census = [], np.zeros(basis.shape), Census()
-    held: list[Block] = []
-    measured: list[Floats] = []
-
-    def flush() -> None:
-        if held:
-            chunks.append(folder.write(generation, held, measured))
-        held.clear()
-        measured.clear()
-
-    for whole in filter(len, part):
-        if held and whole.index[0] + offset != held[-1].index[-1] + 1:  # another task may hold the rows between
-            flush()
-        for piece in blocks.split(whole):
-            if sum(b.nbytes for b in held) + piece.nbytes > CHUNK_BYTES or sum(map(len, held)) >= CHUNK_ROWS:
-                flush()
-            block = folder.packing.conform(Block(piece.index + offset, piece.data))
-            data = blocks.as_float64(block.data)
-            if basis.size:
-                coordinates, norm, residual = deflation.project(data, basis)
-                image += kernels.transposed_product(data, coordinates)
-            else:
-                norm = residual = norms.row_norms(data)
-            census += Census.of([block])
-            held.append(block)
-            measured.append(np.column_stack([norm, residual]))
-    flush()
-    return _Written(chunks, image, census)
-
-
-def _summarise(folder: Folder, chunks: list[Chunk], count: int, basis: Floats, image: Floats) -> summary.Summary:
+def _summarise(folder: Folder, chunks: Chunks, count: int, basis: Floats, image: Floats) -> summary.Summary:
     def thin(field: str, power: int) -> Source:
-        resident = sum(chunk.rows for chunk in chunks) <= limits.DRIVER_TERMS
-        return summary.thin(folder, chunks, count, field, power, resident)
+        resident = chunks.rows.sum() <= limits.DRIVER_TERMS
+        return sources.thin(folder, chunks, count, field, power, resident)
 
     frobenius = norm_pass.frobenius(thin("norm", 1))
     overflows = not frobenius < 1e154
