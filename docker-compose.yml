@@ -64,6 +64,18 @@ services:
       <<: *health
       test: [CMD, sparkmm-container, healthy, notebook]
 
+  # For clients on this machine: SPARK_REMOTE=sc://127.0.0.1:15002. It has no password.
+  connect:
+    <<: [*common, *after-master]
+    command: connect
+    environment:
+      SPARKMM_CONNECT_CORES: ${SPARKMM_CONNECT_CORES:-2}
+    ports:
+      - 127.0.0.1:${SPARKMM_CONNECT_PORT:-15002}:15002
+    healthcheck:
+      <<: *health
+      test: [CMD, sparkmm-container, healthy, connect]
+
   # docker compose run --rm submit jobs/gram.py data/features.parquet -o data/gram.npy
   submit:
     <<: *common

@@ -1,4 +1,4 @@
-# One image for the master, the workers, submitted jobs and JupyterLab.
+# One image for the master, the workers, submitted jobs, the Connect server and JupyterLab.
 # With some storage drivers every step, even an ENV, compares all the files so far. So the steps are few, and all that
 # can come before the dependencies does.
 ARG BASE=debian:bookworm-slim
