@@ -19,8 +19,8 @@ def has_table(name: str) -> bool:
 def load_table(name: str) -> tuple[DataFrame, str | None]:
     """Its rows, and its description if sparkmm saved it."""
     with failures.explained(f"opening the table {name}"):
-        frame = choosing.spark().session().table(name)
-        return frame, tables.description_of(frame)
+        spark = choosing.spark().session()
+        return spark.table(name), tables.description_of(spark, name)
 
 
 def save_table(frame: DataFrame, name: str, description: str) -> None:

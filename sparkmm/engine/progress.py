@@ -13,6 +13,8 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from sparkmm import redaction
+
 DELAY = 1.0  # a quicker job shows nothing
 REFRESH = 0.25
 _current: contextvars.ContextVar[_Terminal | _Notebook | None] = contextvars.ContextVar(
@@ -89,7 +91,7 @@ def showing(
         with contextlib.suppress(Exception):  # a bar must never fail the work
             while not done.is_set():
                 share, detail = state()
-                screen.show(what, share, f"{detail}, {time.monotonic() - started:.0f} s")
+                screen.show(redaction.without_secrets(what), share, f"{detail}, {time.monotonic() - started:.0f} s")
                 done.wait(REFRESH)
         with contextlib.suppress(Exception):
             screen.clear()

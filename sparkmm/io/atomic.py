@@ -22,22 +22,31 @@ def check(location: str, overwrite: bool, ours: tuple[str, ...] = ()) -> None:
     _check(*locations.resolve(location), location, overwrite, ours)
 
 
-def _check(system: Any, path: str, location: str, overwrite: bool, ours: tuple[str, ...]) -> None:
-    def work() -> None:
-        info = system.get_file_info(path)
-        if not renaming.is_taken(system, info):
-            return renaming.check_parent(system, path, location)
-        if not overwrite:
-            raise DataError(f"{location} exists. Replace it with overwrite=True (--overwrite).")
-        names = [] if info.is_file else [item.base_name for item in systems.files_under(system, path)]
-        if not systems.lists_hidden_files(system) and systems.exists(system, f"{path}/_delta_log"):
-            names.append("_delta_log")
-        allowed = ours + (PARQUET_PARTS if systems.writes_folders(system) else ())
-        if other := next((name for name in names if not name.removeprefix(".").startswith(allowed)), None):
-            raise DataError(f"{location} is a folder that holds other files, such as {other}, so it is left alone.")
-
+def _check(
+    system: Any, path: str, location: str, overwrite: bool, ours: tuple[str, ...], draft: Draft | None = None
+) -> None:
+    """The files of ``draft`` do not count."""
     with files.reporting(f"Cannot write {location}"):
-        systems.beside(system, work)
+        names = systems.beside(system, lambda: _names_at(system, path, location))
+    others = [name for name in names or () if draft is None or not draft.is_own(name)]
+    if names is None or (names and not others):
+        return
+    if not overwrite:
+        raise DataError(f"{location} exists. Replace it with overwrite=True (--overwrite).")
+    allowed = ours + (PARQUET_PARTS if systems.writes_folders(system) else ())
+    if other := next((name for name in others if not name.removeprefix(".").startswith(allowed)), None):
+        raise DataError(f"{location} is a folder that holds other files, such as {other}, so it is left alone.")
+
+
+def _names_at(system: Any, path: str, location: str) -> list[str] | None:
+    """Of the files under a folder. There are none for a file, and it is None if the path is free."""
+    info = system.get_file_info(path)
+    if not renaming.is_taken(system, info):
+        renaming.check_parent(system, path, location)
+        return None
+    names = [] if info.is_file else [item.base_name for item in systems.files_under(system, path)]
+    hides_a_log = not systems.lists_hidden_files(system) and systems.exists(system, f"{path}/_delta_log")
+    return names + ["_delta_log"] * hides_a_log
 
 
 @contextlib.contextmanager
@@ -55,8 +64,7 @@ def replacing_at(system: Any, path: str, location: str, overwrite: bool, ours: t
         draft = (uploading.Upload if systems.is_object_store(system) else renaming.HiddenCopy).of(system, path)
         try:
             yield draft
-            if not draft.is_in_place:  # else it would now find the draft's own files
-                _check(system, path, location, overwrite, ours)
+            _check(system, path, location, overwrite, ours, draft)
             draft.commit()
         finally:
             with contextlib.suppress(OSError, SparkError):

@@ -74,6 +74,7 @@ def find(location: str, through_spark: bool = False) -> Dataset:
 def _committed(listed: Listing, folders: list[str]) -> list[File]:
     """Without the parts that the manifest of an output on an object store leaves out."""
     tree, found = listed.tree, list(listed)
+    places: dict[str, str] = {}  # a manifest's parts keep its order, and together stand where their folder does
     for folder in folders:
         manifest = uploading.Manifest.load(tree.system, folder) if tree.holds(folder, uploading.MANIFEST) else None
         if manifest is None:
@@ -82,9 +83,10 @@ def _committed(listed: Listing, folders: list[str]) -> list[File]:
         others = [f for f in found if not f.path.startswith(start) or f.path[len(start) :] not in manifest.parts]
         found = [f for f in others if not (f.path.startswith(start) and manifest.leaves_out(f.path[len(start) :]))]
         found += _logged_files(listed, {start + name: size for name, size in manifest.parts.items()}, folder)
+        places |= {start + name: start for name in manifest.parts}
         if not manifest.parts and not any(file.path.startswith(start) for file in found):
             raise DataError(f"{folder} is incomplete: its write failed or is still running. Wait, or write it again.")
-    return found
+    return sorted(found, key=lambda file: files.natural(places.get(file.path, file.path))) if places else found
 
 
 def _refuse_mixed_factors(tree: Tree) -> None:

@@ -19,7 +19,6 @@ class Draft(abc.ABC):
     """Use exactly one of `write_file`, `write_parts`, and `inside` for each member of a folder."""
 
     system: Any
-    is_in_place: bool  # whether its files are written under the output's own path
 
     @abc.abstractmethod
     def write_file(self, fill: Fill, compression: str | None = None) -> None:
@@ -31,6 +30,10 @@ class Draft(abc.ABC):
     @abc.abstractmethod
     def inside(self, name: str) -> Draft:
         """Make this a folder, and return a member of it."""
+
+    @abc.abstractmethod
+    def is_own(self, name: str) -> bool:
+        """Whether a file of that name, under the output's own path, is one of this draft's."""
 
     @abc.abstractmethod
     def scratch(self) -> str:

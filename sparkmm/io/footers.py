@@ -16,7 +16,7 @@ import pyarrow.parquet as pq
 
 from sparkmm import engine
 from sparkmm.errors import DataError, TooLargeError
-from sparkmm.io import descriptions, files, trees
+from sparkmm.io import descriptions, files, trees, uploading
 from sparkmm.io.files import File
 from sparkmm.io.storage import locations, systems
 from sparkmm.io.table import Table
@@ -78,6 +78,7 @@ def describe(table: Table, found: Sequence[Footer]) -> None:
     ours = [footer for footer in found if footer.description is not None]
     if not ours:
         return
+    _refuse_leftovers(ours)
     if _count_whole_outputs(ours, table.origin) > 1:
         _describe_several(table, ours)
         return
@@ -138,6 +139,18 @@ def describe_frame(table: Table, frame: engine.Frame) -> None:
     found = read(paths[:2])  # two are enough to show that a range index is not the whole table's
     if found and set(found[0].schema.names) <= set(table.names):
         describe(table, found + (read(paths[2:]) if found[0].description is not None else []))
+
+
+def _refuse_leftovers(found: list[Footer]) -> None:
+    """Spark's own listing of a folder on an object store does not heed its manifest."""
+    writes: dict[str, str] = {}
+    for footer in found:
+        folder, write = trees.parent_of(footer.file.path), uploading.write_of(footer.file.name)
+        if write is not None and writes.setdefault(folder, write) != write:
+            raise DataError(
+                f"{folder} holds the parts of two writes. Read it by its path with sparkmm.read, or delete those "
+                f"that {uploading.MANIFEST} does not list as parts."
+            )
 
 
 def _count_whole_outputs(found: list[Footer], origin: str) -> int:

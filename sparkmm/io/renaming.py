@@ -10,7 +10,7 @@ from typing import Any
 
 from pyarrow import fs as arrow_fs
 
-from sparkmm import engine
+from sparkmm import engine, redaction
 from sparkmm.errors import DataError
 from sparkmm.io import drafts, files, trees
 from sparkmm.io.drafts import Draft, WriteParts
@@ -43,7 +43,7 @@ class HiddenCopy(Draft):
     def __init__(self, system: Any, path: str, final: str, outer: HiddenCopy | None = None) -> None:
         self.system, self.path, self._final, self._outer = system, path, final, outer
         self._scratches: list[str] = []
-        self.is_in_place, self._is_moving = path == final, False
+        self._is_in_place, self._is_moving = path == final, False
 
     @staticmethod
     def of(system: Any, path: str) -> HiddenCopy:
@@ -63,8 +63,8 @@ class HiddenCopy(Draft):
         creating.create(self.system, self.path, fill, compression)
         if systems.writes_folders(self.system) and not self._final.endswith(".parquet"):
             warnings.warn(
-                f"{self._final} is written as a folder with the file in it, since only Spark reaches that file system, "
-                "and Spark Connect cannot name a file. sparkmm.read takes the folder's name.",
+                f"{redaction.without_secrets(self._final)} is written as a folder with the file in it, as only Spark "
+                "reaches that storage, and Spark Connect cannot name a file. sparkmm.read takes that path.",
                 stacklevel=2,
             )
 
@@ -89,6 +89,9 @@ class HiddenCopy(Draft):
         self.system.create_dir(self.path)
         return HiddenCopy(self.system, f"{self.path}/{name}", f"{self._final}/{name}", self)
 
+    def is_own(self, name: str) -> bool:
+        return self._is_in_place
+
     def scratch(self) -> str:
         if self._outer is not None:
             return self._outer.scratch()
@@ -100,7 +103,7 @@ class HiddenCopy(Draft):
         system, path, final = self.system, self.path, self._final
         require_shared(system, path, final)
         self._is_moving = True
-        if not self.is_in_place:
+        if not self._is_in_place:
             systems.beside(system, lambda: move_over(system, path, final))
 
     def clean_up(self) -> None:

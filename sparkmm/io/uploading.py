@@ -11,6 +11,7 @@ import contextlib
 import json
 import re
 import uuid
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -26,12 +27,18 @@ from sparkmm.io.storage.creating import Fill
 MANIFEST = "_sparkmm_parts.json"
 UNFINISHED = "_sparkmm_unfinished"
 _VERSION = 1
-_PART = re.compile(r"part-\d+-w[0-9a-f]{12}-[0-9a-f]{8}\.parquet")
+_PART = re.compile(r"part-\d+-w([0-9a-f]{12})-[0-9a-f]{8}\.parquet")
 
 
 def part_name(number: int, write: str) -> str:
     """A new name, so that a task that is retried disturbs nothing."""
     return f"part-{number:05}-w{write[:12]}-{uuid.uuid4().hex[:8]}.parquet"
+
+
+def write_of(name: str) -> str | None:
+    """The write that gave a part its name."""
+    found = _PART.fullmatch(name)
+    return found and found[1]
 
 
 @dataclass(frozen=True)
@@ -57,7 +64,7 @@ class Manifest:
             if fields["version"] <= _VERSION:
                 return Manifest(dict(fields["parts"]), list(fields["replaced"]))
         except (ValueError, TypeError, KeyError):
-            raise DataError(f"{folder}/{MANIFEST} is damaged. Remove it, or write the output again.") from None
+            raise DataError(f"{folder}/{MANIFEST} is damaged. Remove it.") from None
         raise DataError(f"{folder} was written by a later sparkmm. Upgrade sparkmm.")
 
 
@@ -76,8 +83,6 @@ def _remove_under(system: Any, folder: str, is_unwanted: Callable[[str], bool]) 
 
 
 class Upload(Draft):
-    is_in_place = True
-
     def __init__(self, system: Any, path: str, outer: Upload | None = None) -> None:
         self.system, self.path, self._outer = system, path, outer
         self._members: dict[str, Upload] = {}
@@ -116,14 +121,25 @@ class Upload(Draft):
             manifest.save(system, folder)
             if system.get_file_info(folder).is_file:  # an earlier output of one file, which hides the folder
                 system.delete_file(folder)
-            with contextlib.suppress(OSError):
+            try:
                 _remove_under(system, folder, manifest.leaves_out)
+            except OSError:
+                warnings.warn(
+                    f"{folder} is written, but the earlier parts could not be deleted. sparkmm.read passes over them, "
+                    f"and other programs do not. Delete those that {MANIFEST} does not list as parts.",
+                    stacklevel=2,
+                )
 
         self._finish = finish
 
     def inside(self, name: str) -> Upload:
         self._members[name] = Upload(self.system, f"{self.path}/{name}", self)
         return self._members[name]
+
+    def is_own(self, name: str) -> bool:
+        if any(member.is_own(name) for member in self._members.values()):
+            return True
+        return self._write is not None and (name == MANIFEST or write_of(name) == self._write[:12])
 
     def scratch(self) -> str:
         if self._outer is not None:
@@ -152,8 +168,7 @@ class Upload(Draft):
         manifest = None if self._write is None else Manifest.load(self.system, self.path)
         if manifest is None or self._write is None:
             return
-        ours = f"-w{self._write[:12]}-"
-        if not any(ours in name for name in manifest.parts):
-            _remove_under(self.system, self.path, lambda name: ours in name)
+        if not any(map(self.is_own, manifest.parts)):
+            _remove_under(self.system, self.path, lambda name, write=self._write[:12]: write_of(name) == write)  # type: ignore[misc]
             if set(_sizes_under(self.system, self.path)) == {MANIFEST}:
                 self.system.delete_dir(self.path)

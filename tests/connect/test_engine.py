@@ -3,6 +3,7 @@
 import _thread
 import dataclasses
 import os
+import signal
 import threading
 import time
 
@@ -15,7 +16,7 @@ from hypothesis import strategies as st
 import sparkmm
 from sparkmm import engine as engines
 from sparkmm.engine import progress
-from sparkmm.engine.connect import cluster, framing, shipping
+from sparkmm.engine.connect import cluster, framing, session, shipping
 from tests.support import as_distributed, assert_close, skewed, watched, within
 
 
@@ -33,8 +34,13 @@ def test_each_slot_is_in_its_own_partition(spark):
     assert [row[0] for row in slots.selectExpr("pmod(hash(slot), 37)").collect()] == list(range(37))
 
 
-def test_the_executors_run_the_copy_of_sparkmm_that_was_sent(spark):
+def test_the_executors_run_the_copy_of_sparkmm_that_was_sent(spark, server, monkeypatch):
+    """In a new session, whose first values are too large for a query."""
+    fresh = type(spark).builder.remote(server.url).create()
+    monkeypatch.setattr(session, "_of_last_frame", fresh)
+    monkeypatch.setattr(shipping, "MOST_BYTES_IN_A_QUERY", 0)
     path, process = engines.in_a_task(lambda: (sparkmm.__file__, os.getpid()), what="looking")
+    fresh.stop()
     assert ".zip/sparkmm/" in path
     assert process != os.getpid()
 
@@ -85,19 +91,22 @@ def test_a_cache_is_freed_when_its_matrix_is_dropped(spark, rng):
     assert within(10, lambda: engines.in_a_task(bool, what="any job") or not frame.storageLevel.useMemory)
 
 
-def test_a_bar_follows_the_tasks_and_an_interrupt_cancels_them(spark, monkeypatch, tmp_path):
-    shown = []
+def test_a_bar_follows_the_tasks_and_an_interrupt_cancels_them(spark, monkeypatch, request):
+    before, shown = signal.signal(signal.SIGINT, signal.default_int_handler), []  # a background run ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     screen = type("Screen", (), {"show": lambda _, what, share, detail: shown.append(detail), "clear": lambda _: None})
     monkeypatch.setattr(progress, "_screen", lambda _: screen())
-    slow = watched(sparkmm.matrix(np.eye(4), partitions=4), lambda block: time.sleep(600 * (block.index[0] > 0)))
+    slow = watched(sparkmm.matrix(np.eye(4), partitions=4), lambda block: time.sleep(150 * (block.index[0] > 0)))
 
     def interrupt():
-        within(120, lambda: any(detail.startswith("1 of 4 tasks") for detail in shown))
+        within(60, lambda: any(detail.startswith("1 of 4 tasks") for detail in shown))
         _thread.interrupt_main()
 
     threading.Thread(target=interrupt, daemon=True).start()
     with pytest.raises(KeyboardInterrupt):
         sparkmm.matrix(slow).to_numpy()
     assert any(detail.startswith("1 of 4 tasks") for detail in shown)
+    started = time.monotonic()
     assert engines.in_a_task(lambda: 5, what="a job that needs a free core") == 5
+    assert time.monotonic() - started < 80  # or it has waited for the sleepers
     assert not spark.getTags()

@@ -46,7 +46,7 @@ def test_frames_go_in_and_come_out_with_the_answer_that_the_seed_gives_anywhere(
     found, expected = sparkmm.gram(X, **SAMPLED), sparkmm.gram(x, **SAMPLED)
     assert_close(found, expected)
     assert (found.engine, found.error_bound) == ("spark", pytest.approx(expected.error_bound))
-    product = (X @ x[:4]).to_dataframe().coalesce(1).toPandas().sort_values("index")
+    product = (X @ sparkmm.matrix(x[:4])).to_dataframe().coalesce(1).toPandas().sort_values("index")
     assert_close(np.stack(product["values"]), x @ x[:4])
     with pytest.raises(sparkmm.SparkError, match=r"to_mllib\(\) needs classic Spark.*to_dataframe"):
         X.to_mllib()
@@ -111,9 +111,9 @@ def test_without_caches_or_settings_the_answers_are_the_same(spark, frame, x, rn
 
 @pytest.mark.usefixtures("forbidding")
 def test_rows_that_cannot_be_pinned_and_then_change_are_refused(spark):
-    X = sparkmm.matrix(spark.range(0, 50, 1, 2).selectExpr("rand(1) * unix_micros(now()) % 1000 as a"))
+    changing = spark.range(0, 50, 1, 2).selectExpr("rand(1) * unix_micros(now()) % 1000 as a")
     with pytest.raises(sparkmm.DataError, match=r"changed between two readings.*row="):
-        sparkmm.gram(X, **SAMPLED)
+        sparkmm.gram(sparkmm.matrix(changing), **SAMPLED)
 
 
 def test_the_sessions_settings_are_left_as_they_were(spark, rng):
@@ -134,3 +134,23 @@ def test_a_command_reads_a_table_and_writes_one(spark, server, x, capsys):
     pandas.testing.assert_frame_equal(
         sparkmm.read("covariances").to_pandas(), expected, check_column_type=False, check_index_type=False
     )
+
+
+def test_a_cached_matrix_is_refused_once_its_table_has_been_written(spark):
+    rows = spark.range(5).selectExpr("id", "id * 2.0d as a")
+    rows.write.saveAsTable("changing")
+    X = sparkmm.matrix(spark.table("changing").selectExpr("id", "a + 1 as a"), row="id").cache()
+    rows.selectExpr("id + 5", "a").write.insertInto("changing")
+    with pytest.raises(sparkmm.DataError, match="have changed since the matrix was made"):
+        sparkmm.gram(X, method="exact")
+
+
+def test_a_plan_that_cannot_be_read_counts_against_the_frame(spark):
+    plan = Plan(spark.range(5).selectExpr("id", "rand() as a").where("cast(id as string) != 'a\\nb'"))
+    assert (plan.is_readable, plan.moves_rows, plan.has_settled_rows) == (False, True, False)
+
+
+def test_rows_from_the_client_are_written_as_distinct_parts(spark, x, tmp_path):
+    frame = spark.createDataFrame(pa.table({"id": np.arange(len(x)), "values": as_lists(x)}))
+    sparkmm.matrix(frame).write(tmp_path / "x.parquet")
+    assert_close(sparkmm.read(tmp_path / "x.parquet"), x)

@@ -32,9 +32,9 @@ def executors_of_a_large_pass(folder):
 
 
 def workers_peak_in_a_large_sum():
-    """Its result takes 128 MB, and comes from 16 tasks."""
-    a, b = (sparkmm.matrix(np.ones((64, 4000)), partitions=16) for _ in range(2))
-    assert sparkmm.multiply(a.T, b, method="exact").to_numpy().min() == 64
+    """Its result takes 128 MB, and comes from 16 tasks, though the cluster has only three cores."""
+    a, b = (sparkmm.matrix(np.ones((4096, 4000), np.float32), partitions=16) for _ in range(2))
+    assert sparkmm.multiply(a.T, b, method="exact").to_numpy().min() == 4096
     workers = [child for child in psutil.Process().children(recursive=True) if "pyspark.daemon" in child.cmdline()]
     lines = (line for worker in workers for line in Path(f"/proc/{worker.pid}/status").read_text().splitlines())
     return max(int(line.split()[1]) * 1024 for line in lines if line.startswith("VmHWM"))

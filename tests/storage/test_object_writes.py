@@ -11,7 +11,7 @@ from scipy import sparse
 import sparkmm
 from sparkmm.io import atomic
 from tests.storage import s3
-from tests.support import as_distributed, assert_close, dense
+from tests.support import as_distributed, assert_close, dense, watched
 
 
 def distributed(x):
@@ -68,6 +68,7 @@ def only_once(which):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*earlier parts could not be deleted")
 @pytest.mark.parametrize("case", WRITES)
 def test_after_a_fault_at_any_request_a_reader_sees_the_earlier_output_or_the_new_one(bucket, rng, case):
     name, write_earlier, write, read_back = WRITES[case]
@@ -149,3 +150,32 @@ def test_factors_in_parquet_replace_those_in_another_format(bucket, rng):
     with_factors(x).write(f"{bucket.uri}/f", overwrite=True)
     assert not any(name.endswith(".npy") for name in bucket.contents())
     assert_close(from_factors("parquet")(f"{bucket.uri}/f"), x)
+
+
+def test_parts_that_cannot_be_deleted_are_named_and_never_added_in(bucket):
+    x, uri = sparse.csr_array(np.eye(6)), f"{bucket.uri}/x.parquet"
+    as_parts(x, uri)
+    with (
+        bucket.gate.watching(lambda number, request: request.method == "DELETE" and s3.DENIED),
+        pytest.warns(UserWarning, match="earlier parts could not be deleted"),
+    ):
+        as_parts(2 * x, uri, overwrite=True)
+    assert_close(read(uri), 2 * x)
+    bucket.restore({name: content for name, content in bucket.contents().items() if name.endswith(".parquet")})
+    with pytest.raises(sparkmm.DataError, match="parts of two writes"):
+        read(uri)
+
+
+@pytest.mark.parametrize(("name", "arrival"), [("x.npy", "x.npy"), ("x.parquet", "x.parquet/notes.txt")])
+def test_a_file_that_arrives_during_the_work_is_left_alone(bucket, name, arrival):
+    X = watched(distributed(np.eye(4)), lambda block: bucket.put({arrival: b"theirs"}))
+    with pytest.raises(sparkmm.DataError, match="exists"):
+        X.write(f"{bucket.uri}/{name}")
+    assert bucket.contents()[arrival] == b"theirs"
+    assert not any("part-" in key for key in bucket.contents())
+
+
+def test_several_outputs_stack_in_natural_order(bucket):
+    for number in (1, 2, 10):
+        as_parts(np.full((1, 2), number), f"{bucket.uri}/all/batch-{number}")
+    assert sparkmm.read(f"{bucket.uri}/all", drop="index").to_numpy()[:, 0].tolist() == [1, 2, 10]

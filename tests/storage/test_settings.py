@@ -126,3 +126,10 @@ def test_secrets_are_hidden_and_nothing_else_is():
     }
     kept = ["hdfs://node:8020/mail/a@b", "s3://bucket/key=1/x?.csv", "the option ;key=1"]
     assert list(map(redaction.without_secrets, [*hidden, *kept])) == [*hidden.values(), *kept]
+
+
+def test_a_key_with_a_bare_slash_is_refused_without_being_shown():
+    with pytest.raises(
+        sparkmm.DataError, match=r"^The key in a s3:// URI has a slash, which must be written %2F there\.$"
+    ):
+        uris.parse("s3://KEY:first/second@bucket/x.npy")

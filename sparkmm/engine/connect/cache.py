@@ -21,12 +21,15 @@ if TYPE_CHECKING:
 
 
 class Kept:
-    """A frame of pieces, in at most ``most`` partitions. It is cached from its first use until this is dropped."""
+    """A frame of pieces, in at most ``most`` partitions. It is cached from its first use until this is dropped.
 
-    def __init__(self, pieces: DataFrame, most: int | None) -> None:
+    Spark fills such a cache again when a table beneath it is written. So the ``checks`` of its input still apply.
+    """
+
+    def __init__(self, pieces: DataFrame, most: int | None, checks: tuple[pipelines.Check, ...] = ()) -> None:
         # Spark knows a cache by its plan. Without a name of its own, it might be taken for one of files since changed.
         self.frame = frame = pieces.select("piece").where(f"'{uuid.uuid4().hex}' != ''")
-        self.most = most
+        self.most, self._checks = most, checks
         self._release = None
         if jobs.allowed(frame.persist):
             self._release = weakref.finalize(self, jobs.abandoned.put, frame.unpersist)
@@ -37,7 +40,7 @@ class Kept:
         return not session.is_stopped(self.frame.sparkSession)
 
     def items(self, tasks: int | None) -> Pipeline:
-        return pipelines.of_pieces(self.frame, self.most, tasks)
+        return pipelines.of_pieces(self.frame, self.most, tasks, self._checks)
 
     def release(self) -> None:
         if self._release is not None and self._release.detach() and self.alive:
@@ -75,7 +78,7 @@ class Cache:
 
     def __init__(self, rows: Pipeline, packing: Packing, kept_ids: Ints) -> None:
         resized = rows.then(lambda partition, _: map(packing.conform, blocks.resized(filter(len, partition))))
-        self._kept = Kept(resized.encoded(), rows.most)
+        self._kept = Kept(resized.encoded(), rows.most, rows.checks)
         try:
             parts = list(self._kept.items(None).then(lambda partition, _: _contents(partition, kept_ids)).collected())
         except BaseException:

@@ -87,12 +87,16 @@ class ConnectEngine:
 
         if kept is None:
             partitions = tasks or self.tasks_for(nbytes, _SHUFFLE_TASK_BYTES)
-            return pipelines.of_pieces(pipelines.shuffled(keyed(), partitions), partitions).then(combined)
+            return self._shuffled(pipelines.joined(keyed()), partitions).then(combined)
         with kept.lock:
             if not isinstance(kept.state, cache.Kept) or not kept.state.alive:
                 partitions = self.tasks_for(nbytes, _SHUFFLE_TASK_BYTES)
-                kept.state = cache.Kept(pipelines.shuffled(keyed(), partitions), partitions)
+                pairs = pipelines.joined(keyed())
+                kept.state = cache.Kept(pipelines.shuffled(pairs, partitions), partitions, pairs.checks)
             return kept.state.items(tasks).then(combined)
+
+    def _shuffled(self, pairs: Pipeline, partitions: int) -> Pipeline:
+        return pipelines.of_pieces(pipelines.shuffled(pairs, partitions), partitions, checks=pairs.checks)
 
     def persist(self, rows: Callable[[], Pipeline], packing: Packing, kept_ids: Ints) -> cache.Cache:
         return cache.Cache(rows(), packing, kept_ids)
@@ -120,7 +124,7 @@ class ConnectEngine:
         while count > fit:
             count = fit if count <= 8 * fit else max(fit, math.isqrt(count))
             keyed = partials.then(functools.partial(_in_groups, count))
-            pairs = pipelines.of_pieces(pipelines.shuffled([keyed], count), count)
+            pairs = self._shuffled(keyed, count)
             partials = pairs.then(lambda pairs, _: merged(item for _, item in pairs))
         return next(iter(merged(partials.collected())), None)
 

@@ -13,6 +13,7 @@ from sparkmm.engine.connect.plans import Plan
 from sparkmm.engine.on_spark import columns as by
 from sparkmm.engine.spark_interface import RowOrder, Scan, Split
 from sparkmm.engine.streams import Input, Placement, Stream
+from sparkmm.errors import DataError
 from sparkmm.maths.blocks import Ints
 
 if TYPE_CHECKING:
@@ -23,7 +24,13 @@ _PACE = 8.0
 _MOST_SPLITS = 2048
 
 
-def batches_of(frame: DataFrame, batch_rows: int, ids: int | None, pin: pinning.Pin | None = None) -> Input:
+def batches_of(
+    frame: DataFrame,
+    batch_rows: int,
+    ids: int | None,
+    pin: pinning.Pin | None = None,
+    checks: tuple[pipelines.Check, ...] = (),
+) -> Input:
     """Batches of a frame whose columns are c0, c1, .... A fetch filters on column ``ids`` on the server."""
 
     def cut(batches: Iterator[pa.RecordBatch], _: object) -> Iterator[pa.RecordBatch]:
@@ -34,8 +41,8 @@ def batches_of(frame: DataFrame, batch_rows: int, ids: int | None, pin: pinning.
             session.require_open(frame.sparkSession)
             jobs.limit_batches(frame.sparkSession, batch_rows)
             if pin is not None and pin.checksums is not None:
-                return pipelines.of_batches(frame, tasks).then(pin.checksums.verified).then(cut)
-            return pipelines.of_batches(by.narrowed(frame, ids, wanted), tasks).then(cut)
+                return pipelines.of_batches(frame, tasks, checks).then(pin.checksums.verified).then(cut)
+            return pipelines.of_batches(by.narrowed(frame, ids, wanted), tasks, checks).then(cut)
 
         return Stream(build, Placement.SPARK_ONLY)
 
@@ -49,6 +56,14 @@ class ConnectFrame:
         self._original, self._frame, self._pin, self._plan = frame, by.by_position(frame), pin, Plan(frame)
         self.length = None if pin is None else pin.length
         self.names, self.types = list(frame.columns), by.arrow_types(self._frame)
+        self._files = _digest_of_files(frame) if pin is None else None
+
+    def _require_unchanged(self) -> None:
+        """The server looks a table up afresh for each query. Checksums cannot tell that a whole partition has gone."""
+        if self._files is not None and _digest_of_files(self._original) not in (None, self._files):
+            raise DataError("The files of the DataFrame have changed since the matrix was made. Make it again.")
+        if self._pin is not None and self._pin.checksums is not None:
+            self._pin.checksums.require(self._original.count() == self.length)
 
     def changes_between_readings(self) -> bool:
         return self._plan.moves_rows and not self._plan.is_deterministic
@@ -100,17 +115,23 @@ class ConnectFrame:
             return by.first_row(by.chosen(self._frame, columns))
 
     def batches(self, columns: Sequence[int], batch_rows: int, ids: int | None) -> Input:
-        checks = [] if self._pin is None or self._pin.checksums is None else [len(self.names) - 2, len(self.names) - 1]
-        return batches_of(by.chosen(self._frame, [*columns, *checks]), batch_rows, ids, self._pin)
+        for_checksums = (
+            [] if self._pin is None or self._pin.checksums is None else [len(self.names) - 2, len(self.names) - 1]
+        )
+        return batches_of(
+            by.chosen(self._frame, [*columns, *for_checksums]), batch_rows, ids, self._pin, (self._require_unchanged,)
+        )
 
     def pinned(self, columns: Sequence[int]) -> ConnectFrame:
         usage.record_trip()
         with jobs.job("pinning the row order"):
-            return ConnectFrame(*pinning.pinned(by.chosen(self._frame, columns), self._may_be_rearranged))
+            rows = by.chosen(self._frame, columns)
+            rows = pipelines.in_its_tasks(rows) if self._plan.optimised.name == "LocalRelation" else rows
+            return ConnectFrame(*pinning.pinned(rows, self._may_be_rearranged))
 
     def _may_be_rearranged(self) -> bool:
         order = self.order()
-        return self._plan.moves_rows and order is not None and order.arbitrary
+        return self._plan.is_readable and self._plan.moves_rows and order is not None and order.arbitrary
 
     def order(self) -> RowOrder | None:
         return self._plan.order()
@@ -118,6 +139,13 @@ class ConnectFrame:
     def parquet_files(self) -> list[str]:
         with jobs.asking("finding the DataFrame's files"):
             return self._original.inputFiles() if self._plan.only_reads_parquet else []
+
+
+def _digest_of_files(frame: DataFrame) -> int | None:
+    """None if it has none, as when it is cached. PySpark remembers a frame's files, so a new frame is asked."""
+    found: list[str] = []
+    jobs.allowed(lambda: found.extend(frame.select("*").inputFiles()))
+    return hash(frozenset(found)) if found else None
 
 
 def open_frame(frame: DataFrame) -> ConnectFrame:

@@ -32,13 +32,13 @@ class Checksums:
         for batch in batches:
             partitions, hashes = (column.to_numpy() for column in batch.columns[-2:])
             for partition in np.unique(partitions).tolist():
-                self._require(partition in self.by_partition)
+                self.require(partition in self.by_partition)
                 found[partition] = found.get(partition, 0) ^ int(np.bitwise_xor.reduce(hashes[partitions == partition]))
             yield batch.select(range(batch.num_columns - 2))
-        self._require(found.items() <= self.by_partition.items())
+        self.require(found.items() <= self.by_partition.items())
 
     @staticmethod
-    def _require(is_unchanged: bool) -> None:
+    def require(is_unchanged: bool) -> None:
         if not is_unchanged:
             raise DataError(
                 "The DataFrame's rows, or their order, changed between two readings, and this server does not let "

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
 Step = Callable[[Iterator[Any], Place], Iterable[Any]]
+Check = Callable[[], None]  # made before each query. It raises if the input is no longer what the matrix was made from.
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Branch:
 @dataclass(frozen=True)
 class Pipeline:
     branches: tuple[Branch, ...]
+    checks: tuple[Check, ...] = ()
 
     @property
     def most(self) -> int | None:
@@ -53,10 +55,12 @@ class Pipeline:
         for i, (branch, start) in enumerate(zip(self.branches, starts, strict=False)):
             numbering = (len(self.branches), i) if total is None else (1, start)
             found.append(replace(branch, steps=(*branch.steps, functools.partial(_placed, step, *numbering, total))))
-        return Pipeline(tuple(found))
+        return Pipeline(tuple(found), self.checks)
 
     def to_frame(self, schema: str) -> DataFrame:
         """For a pipeline whose items are Arrow batches of that ``schema``."""
+        for check in self.checks:
+            check()
         frames = (_applied(branch, schema) for branch in self.branches)
         return functools.reduce(lambda these, those: these.union(those), frames)
 
@@ -85,19 +89,30 @@ def of_shares(shares: Sequence[Sequence[Any]]) -> Pipeline:
     return Pipeline((Branch(numbers, (lambda _, place: sent[place.number].open(),), len(sent), is_full=True),))
 
 
-def of_batches(frame: DataFrame, tasks: int | None) -> Pipeline:
+def in_its_tasks(frame: DataFrame) -> DataFrame:
+    """The same partitions, perhaps in another order.
+
+    On rows from the client, Spark works out columns while it plans, as if there were one partition, and only then
+    shares the rows out. This step stops that, so that a partition's number is that of one task.
+    """
+    return frame.coalesce(2**30)
+
+
+def of_batches(frame: DataFrame, tasks: int | None, checks: tuple[Check, ...] = ()) -> Pipeline:
     """The rows of a frame as Arrow batches, in at most ``tasks`` partitions."""
-    return Pipeline((Branch(frame if tasks is None else frame.coalesce(tasks), (), tasks),))
+    return Pipeline((Branch(frame.coalesce(tasks) if tasks else in_its_tasks(frame), (), tasks),), checks)
 
 
-def of_pieces(frame: DataFrame, most: int | None, tasks: int | None = None) -> Pipeline:
+def of_pieces(frame: DataFrame, most: int | None, tasks: int | None = None, checks: tuple[Check, ...] = ()) -> Pipeline:
     """The items of a frame that has at most ``most`` partitions, in at most ``tasks``."""
     found = of_batches(frame.select("piece"), tasks if tasks is not None and tasks < (most or tasks + 1) else None)
     branch = found.branches[0]
-    return Pipeline((replace(branch, most=branch.most or most),)).then(lambda batches, _: framing.decode(batches))
+    return Pipeline((replace(branch, most=branch.most or most),), checks).then(
+        lambda batches, _: framing.decode(batches)
+    )
 
 
-def shuffled(keyed: Sequence[Pipeline], partitions: int) -> DataFrame:
+def shuffled(keyed: Pipeline, partitions: int) -> DataFrame:
     """The pieces of (key, value) pairs, with those of one key together, so that a task holds one key's at a time."""
     from pyspark.sql import functions as F
 
@@ -106,12 +121,13 @@ def shuffled(keyed: Sequence[Pipeline], partitions: int) -> DataFrame:
     def encode(pairs: Iterator[tuple[int, Any]], _: Place) -> Iterator[pa.RecordBatch]:
         return framing.encode((key, slots[key % partitions], (key, value)) for key, value in pairs)
 
-    pieces = joined(keyed).then(encode).to_frame(framing.SCHEMA).withColumn("mark", F.monotonically_increasing_id())
+    pieces = keyed.then(encode).to_frame(framing.SCHEMA).withColumn("mark", F.monotonically_increasing_id())
     return pieces.repartition(partitions, "slot").sortWithinPartitions("key", "mark").select("piece")
 
 
 def joined(several: Sequence[Pipeline]) -> Pipeline:
-    return Pipeline(tuple(branch for pipeline in several for branch in pipeline.branches))
+    branches = tuple(branch for pipeline in several for branch in pipeline.branches)
+    return Pipeline(branches, tuple(check for pipeline in several for check in pipeline.checks))
 
 
 def _applied(branch: Branch, schema: str) -> DataFrame:
@@ -120,7 +136,6 @@ def _applied(branch: Branch, schema: str) -> DataFrame:
 
     spark = branch.frame.sparkSession
     session.require_open(spark)
-    shipping.ship(spark)
     numbered = branch.frame if branch.is_full else branch.frame.withColumn("partition", F.spark_partition_id())
     # PySpark pickles the function for each query. A cache is found again only if that gives the same bytes.
     (steps,) = shipping.parcels(spark, [branch.steps])

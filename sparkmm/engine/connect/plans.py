@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 _LINE = re.compile(r"((?:[: ]  )*[+:]- )?(\w+)(.*)")
 _COLUMN = r"(\w+)#\d+L?"
+_UNREADABLE = "that the server does not show in a form that sparkmm can read"
 _FROM_THE_CLIENT = frozenset("CachedLocalRelation ChunkedCachedLocalRelation".split())
 
 
@@ -54,13 +55,13 @@ def parse(plan: str) -> Step:
     for line in plan.splitlines():
         found = _LINE.fullmatch(line)
         if found is None or (path and found[1] is None):
-            return Step("that sparkmm cannot read", "")
+            return Step(_UNREADABLE, "")
         step = Step(found[2], found[3].strip())
         del path[len(found[1] or "") // 3 :]
         if path:
             path[-1].inputs.append(step)
         path.append(step)
-    return path[0] if path else Step("that the server does not show", "")
+    return path[0] if path else Step(_UNREADABLE, "")
 
 
 class Plan:
@@ -90,13 +91,17 @@ class Plan:
             return jobs.allowed(lambda: one.join(one.toDF("other"), self._frame.exists()).schema)
 
     @property
+    def is_readable(self) -> bool:
+        return self.analysed.name != _UNREADABLE
+
+    @property
     def moves_rows(self) -> bool:
-        return any(step.inputs and step.name not in steps.KEEP_ORDER for step in self.analysed)
+        return not self.is_readable or any(step.inputs and step.name not in steps.KEEP_ORDER for step in self.analysed)
 
     @property
     def has_settled_rows(self) -> bool:
-        is_read = bool(self.analysed.inputs)
-        return is_read and not any(step.name in steps.PICK_BY_PLACE for step in self.analysed) and self.is_deterministic
+        picks = any(step.name in steps.PICK_BY_PLACE for step in self.analysed)
+        return self.is_readable and not picks and self.is_deterministic
 
     @property
     def is_quick_to_reread(self) -> bool:

@@ -50,7 +50,8 @@ def pickled(value: object) -> bytes:
 
 
 def parcels(spark: SparkSession, values: Sequence[object]) -> list[Parcel]:
-    """The first of them travel in the query, for as long as it has room."""
+    """The first of them travel in the query, for as long as it has room. sparkmm itself goes ahead of them."""
+    ship(spark)
     found, room = [], MOST_BYTES_IN_A_QUERY
     for content in map(pickled, values):
         fits = len(content) <= room
@@ -63,7 +64,7 @@ def _as_file(spark: SparkSession, content: bytes) -> str:
     """The server keeps it until the session ends, so the same bytes are sent only once."""
     name = f"sparkmm-{hashlib.sha256(content).hexdigest()[:32]}.parcel"
     with _lock, tempfile.TemporaryDirectory(prefix="sparkmm-") as folder:
-        if name not in _sent.setdefault(spark, set()):
+        if name not in _sent[spark]:
             Path(folder, name).write_bytes(content)
             if (refusal := _add(spark, Path(folder, name), file=True)) is not None:
                 raise SparkError(

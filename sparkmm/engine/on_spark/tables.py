@@ -11,12 +11,19 @@ from sparkmm.engine.on_spark import failures
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
-_KEY = "sparkmm"
+_KEY, _NAME_KEY = "sparkmm", "sparkmm.table"
 
 
-def description_of(frame: DataFrame) -> str | None:
-    """What `save` was given. It holds only for the whole table, though a column keeps it through a filter."""
-    return next((field.metadata[_KEY] for field in frame.schema.fields[:1] if _KEY in (field.metadata or {})), None)
+def _short(name: str) -> str:
+    return name.rpartition(".")[2].strip("`").lower()
+
+
+def description_of(spark: SparkSession, name: str) -> str | None:
+    """What `save` was given. A column keeps its metadata in a filtered view or copy, for which that is not true."""
+    saved = next((field.metadata or {} for field in spark.table(name).schema), {})
+    if saved.get(_NAME_KEY) != _short(name) or spark.catalog.getTable(name).tableType in ("VIEW", "TEMPORARY"):
+        return None
+    return saved.get(_KEY)
 
 
 def exists(spark: SparkSession, name: str) -> bool:
@@ -32,7 +39,10 @@ def save(frame: DataFrame, name: str, description: str) -> None:
     """An earlier table of that name stays whole until the new one is."""
     from pyspark.errors import AnalysisException
 
-    spark, frame = frame.sparkSession, frame.withMetadata(frame.columns[0], {_KEY: description})
+    spark, frame = (
+        frame.sparkSession,
+        frame.withMetadata(frame.columns[0], {_KEY: description, _NAME_KEY: _short(name)}),
+    )
     if not exists(spark, name):
         frame.write.saveAsTable(name)
         return
@@ -46,10 +56,10 @@ def save(frame: DataFrame, name: str, description: str) -> None:
     draft = f"{name[:-1]}{ending}`" if name.endswith("`") else name + ending
     try:
         frame.write.saveAsTable(draft)
-        spark.sql("DROP TABLE IDENTIFIER(:name)", {"name": name})
     except BaseException:
         with contextlib.suppress(Exception):
             spark.sql("DROP TABLE IF EXISTS IDENTIFIER(:name)", {"name": draft})
         raise
-    with failures.explained(f"renaming the finished table {draft} to {name}"):
+    with failures.explained(f"putting the finished table {draft} in the place of {name}"):
+        spark.sql("DROP TABLE IDENTIFIER(:name)", {"name": name})
         spark.sql("ALTER TABLE IDENTIFIER(:draft) RENAME TO IDENTIFIER(:name)", {"draft": draft, "name": name})

@@ -31,7 +31,7 @@ copyreg.pickle(arrow_fs.FileInfo, lambda info: (_file_info, (info.path, int(info
 class OnServer:
     """A file system that a Spark Connect server's tasks open with pyarrow. For the client, each call is a job.
 
-    It holds no keys: a task takes those from Spark's settings.
+    It holds no keys but those of its URI: a task takes those from Spark's settings.
     """
 
     root: Uri

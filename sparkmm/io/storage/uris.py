@@ -5,6 +5,8 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 
+from sparkmm.errors import DataError
+
 _PARTS = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+):(?://([^/?]*)|(?=/))(.*?)(\?[\w.-]+=.*)?", re.DOTALL)
 
 
@@ -29,7 +31,12 @@ class Uri:
 def parse(location: str) -> Uri | None:
     """None if it has no scheme."""
     found = _PARTS.fullmatch(location)
-    return None if found is None else Uri(found[1].lower(), found[2] or "", found[3], found[4] or "")
+    if found is None:
+        return None
+    scheme, authority = found[1].lower(), found[2] or ""
+    if "@" in found[3] and re.fullmatch(r"[^:@\[]+:[^@]*[^@\d][^@]*", authority):  # and so the URI is not shown
+        raise DataError(f"The key in a {scheme}:// URI has a slash, which must be written %2F there.")
+    return Uri(scheme, authority, found[3], found[4] or "")
 
 
 def name_in(location: str) -> str:

@@ -76,7 +76,12 @@ def is_store_at(system: Any, root: str) -> bool:
 
 
 def current(system: Any, root: str) -> bytes | None:
-    return files.content_of(system, f"{root}/{NAME}")
+    found = files.content_of(system, f"{root}/{NAME}")
+    if found is not None or not systems.writes_folders(system) or not contents(system, root):
+        return found
+    # There, a manifest is deleted before the new one is copied in. If that failed, the finished draft stands for it.
+    drafts = [item for item in systems.files_under(system, root) if trees.name_of(trees.parent_of(item.path)) == NAME]
+    return files.content_of(system, max(drafts, key=lambda item: item.mtime_ns).path) if drafts else None
 
 
 def load(system: Any, root: str, location: str) -> Manifest:

@@ -72,7 +72,7 @@ def _check_target(system: Any, root: str, location: str, may_change: bool) -> No
     names = manifest.contents(system, root)
     if system.get_file_info(root).is_file or (names and not manifest.is_store_at(system, root)):
         raise DataError(f"{location} exists and is not a store, so it is left alone. Choose another path.")
-    if manifest.NAME in names and not may_change:
+    if names and not may_change and manifest.current(system, root) is not None:
         raise DataError(
             f"The store {location} exists. Replace it with overwrite=True (--overwrite), or add rows with "
             "append=True (--append)."
