@@ -18,6 +18,19 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# Between them, these use each operation of the engine and each route to storage.
+CORE_ON_CONNECT = [
+    "tests/connect/",
+    "test_each_method_of_the_product[connect-hybrid]",
+    "test_every_way_of_holding_the_operands[connect-True-False]",
+    "test_statistics_and_pca_with_absent_rows",
+    "test_a_cache_is_used_until_it_is_freed",
+    "test_a_sampled_search_through_meetings",
+    "test_parts_of_parquet_are_written_replaced_and_checked",
+    "test_a_store_is_written_appended_to_and_sampled[scattered]",
+    "test_with_keys_only_in_sparks_settings_everything_is_read_and_written[spark]",
+]
+
 
 def pytest_addoption(parser):
     about = "where to run the tests that work on either engine but are written once, such as those of the readers"
@@ -31,6 +44,13 @@ def pytest_configure():
     os.environ.setdefault("SPARK_SUBMIT_OPTS", QUICK_JVM)
     os.environ["SPARKMM_SPEEDS"] = "32,64,1"  # so that the planner chooses alike on every machine
     os.environ.update(s3.ENVIRONMENT)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if any(part in item.nodeid for part in CORE_ON_CONNECT):
+            item.add_marker("core")
 
 
 def pytest_ignore_collect(collection_path, config):

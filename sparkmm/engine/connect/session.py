@@ -7,6 +7,7 @@ import os
 import socket
 import sys
 import urllib.parse
+import warnings
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +19,13 @@ if TYPE_CHECKING:
 
 _DEFAULT_PORT = 15002
 _PATIENCE = 10.0  # seconds for a server to answer. PySpark would go on trying for over ten minutes.
+_FOR_A_LOCAL_SERVER = {
+    "spark.connect.grpc.binding.address": "127.0.0.1",
+    "spark.driver.bindAddress": "127.0.0.1",
+    "spark.driver.host": "127.0.0.1",
+    "spark.ui.enabled": "false",
+    "spark.ui.showConsoleProgress": "false",
+}
 _given_by_flag: str | None = None
 _of_last_frame: SparkSession | None = None
 
@@ -92,7 +100,11 @@ def start(remote: str, settings: dict[str, str]) -> SparkSession:
         ) from None
     if is_url(remote):
         _require_answer(remote)
-    with failures.explained(f"connecting to {remote}"):
+    else:
+        settings = _FOR_A_LOCAL_SERVER | settings
+    with failures.explained(f"connecting to {remote}"), warnings.catch_warnings():
+        if not is_url(remote):  # PySpark starts the server with the settings, and then tries to set them again
+            warnings.filterwarnings("ignore", "Failed to set")
         builder = SparkSession.builder.remote(remote)
         for name, value in settings.items():
             builder = builder.config(name, value)
