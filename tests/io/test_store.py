@@ -186,10 +186,10 @@ def test_a_broken_store_is_refused_by_name(store, damage, message):
     assert str(store) in str(refusal.value)
 
 
-@pytest.mark.parametrize("name", ["dense", "sparse"])
-def test_stores_of_format_version_1_still_open(tmp_path, name):
-    """These were written by the first release. Never write them again."""
-    shutil.copytree(Path(__file__).with_name("stores") / f"version-1-{name}", tmp_path / name)
+@pytest.mark.parametrize("name", ["1-dense", "1-sparse", "3-dense"])
+def test_saved_stores_still_open(tmp_path, name):
+    """Those of version 1 were written by the first release. Never write them again."""
+    shutil.copytree(Path(__file__).with_name("stores") / f"version-{name}", tmp_path / name)
     x = np.outer(np.arange(24) % 5, [1.0, 0.0, 2.0]) + np.eye(24, 3)
     S = sparkmm.read(tmp_path / name)
     assert_close(S, x)
