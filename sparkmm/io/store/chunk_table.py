@@ -41,7 +41,7 @@ class Chunks:
         self.first, self.last, self.rows, self.entries = map(self._numbers, _NUMBERS)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Chunks.from_parquet, (self.to_parquet(),)  # a tenth of the size
+        return Chunks.from_parquet, (self.to_parquet(),)  # which is far smaller
 
     def _numbers(self, name: str) -> Ints:
         return columns.to_numpy(self._table[name].combine_chunks(), np.int64)

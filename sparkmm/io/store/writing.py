@@ -1,4 +1,4 @@
-"""Write a store, or add to one. Nothing a reader can see changes until the new manifest is moved in."""
+"""Write a store, or add to one. Nothing a reader can see changes until the new manifest is in place."""
 
 from __future__ import annotations
 
