@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+EXTRA ?= dev
 BIN := $(VENV)/bin
 CONNECT_TESTS := tests/connect tests/behaviour tests/io/test_named_tables.py tests/storage/test_only_through_spark.py \
 	tests/storage/test_settings.py
@@ -24,7 +25,7 @@ cluster:
 cluster-down:
 	$(RUN_COMPOSE) down --volumes
 
-test: $(VENV)/.dev java
+test: $(VENV)/.$(EXTRA) java
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
 
 # One process, as each would start a server with two executors.
@@ -59,7 +60,7 @@ $(BIN)/pip:
 
 # One stamp for each of the extras in setup.cfg. PINS narrows the versions, as in PINS='pyspark==3.5.*'.
 # Python compiles each module at its first import, which is far less work than compiling them all.
-$(VENV)/.demo $(VENV)/.dev $(VENV)/.benchmark: $(VENV)/.%: setup.cfg | $(BIN)/pip
+$(VENV)/.demo $(VENV)/.test $(VENV)/.dev $(VENV)/.benchmark: $(VENV)/.%: setup.cfg | $(BIN)/pip
 	@echo "Installing sparkmm into $(VENV). PySpark is large, so the first time takes a few minutes."
 	DIST_EXTRA_CONFIG="$(CURDIR)/conf/wheels.cfg" \
 		$(BIN)/pip install --quiet --disable-pip-version-check --no-compile --editable '.[$*]' $(PINS)

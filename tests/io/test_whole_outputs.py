@@ -12,7 +12,8 @@ import pytest
 from scipy import sparse
 
 import sparkmm
-from sparkmm.io import files, fingerprints
+from sparkmm.io import fingerprints
+from sparkmm.io.storage import systems
 from tests.io import routes
 
 # What sparkmm 0.1.0 wrote for X, in three parts if a folder. These files are never written again.
@@ -174,7 +175,7 @@ def test_a_true_copy_of_another_age_is_read_on_another_host(array):
 
 
 def test_a_file_on_a_shared_store_must_keep_its_age_on_every_host(monkeypatch, array):
-    monkeypatch.setattr(files, "is_local", lambda system: False)
+    monkeypatch.setattr(systems, "is_local", lambda system: False)
     M = sparkmm.read(array)
     assert rows_on("another", M) == 10_000
     os.utime(array, (1, 1))
