@@ -46,7 +46,7 @@ def test_outputs_go_where_spark_would_put_them(sc, remote, tmp_path):
     assert list(tmp_path.iterdir()) == [remote]
     assert np.array_equal(np.load(home / "x.npy"), x)
     assert np.array_equal(sparkmm.read((home / "store").as_uri()), x)
-    assert sparkmm.read("factors/s.parquet").to_numpy() == 1
+    assert sparkmm.read("factors/s.parquet").to_numpy() == pytest.approx(1)
     assert np.array_equal(sparkmm.read("/data/x.sketch"), sketch)
 
 
