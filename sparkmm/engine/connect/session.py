@@ -90,6 +90,10 @@ def current() -> SparkSession:
 
 def start(remote: str, settings: dict[str, str]) -> SparkSession:
     """``remote`` is a server's URL, or a local master, for which PySpark starts a server."""
+    if is_url(remote):
+        _require_answer(remote)
+    else:
+        settings = _FOR_A_LOCAL_SERVER | settings
     try:
         import grpc  # noqa: F401
         from pyspark.sql import SparkSession
@@ -98,10 +102,6 @@ def start(remote: str, settings: dict[str, str]) -> SparkSession:
         raise SparkError(
             f"Spark Connect needs more packages ({error}). Run `pip install 'pyspark[connect]'`, or use pyspark-client."
         ) from None
-    if is_url(remote):
-        _require_answer(remote)
-    else:
-        settings = _FOR_A_LOCAL_SERVER | settings
     with failures.explained(f"connecting to {remote}"), warnings.catch_warnings():
         if not is_url(remote):  # PySpark starts the server with the settings, and then tries to set them again
             warnings.filterwarnings("ignore", "Failed to set")

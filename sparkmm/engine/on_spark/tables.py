@@ -62,4 +62,5 @@ def save(frame: DataFrame, name: str, description: str) -> None:
         raise
     with failures.explained(f"putting the finished table {draft} in the place of {name}"):
         spark.sql("DROP TABLE IDENTIFIER(:name)", {"name": name})
-        spark.sql("ALTER TABLE IDENTIFIER(:draft) RENAME TO IDENTIFIER(:name)", {"draft": draft, "name": name})
+        # Spark 3.5 takes no parameter here. Both names have been parsed as those of tables that exist.
+        spark.sql(f"ALTER TABLE {draft} RENAME TO {name}")
