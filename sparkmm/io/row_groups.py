@@ -62,13 +62,16 @@ def _is_remote(file: File) -> bool:
 def in_runs(groups: Iterable[RowGroup]) -> list[list[RowGroup]]:
     """Neighbours in a remote file are read together, so that they share their requests."""
     runs: list[list[RowGroup]] = []
+    run_bytes = 0
     for group in groups:
         last = runs[-1][-1] if runs else None
         follows = last is not None and (last.file.path, last.number + 1) == (group.file.path, group.number)
-        if follows and _is_remote(group.file) and sum(g.stored_bytes for g in [*runs[-1], group]) <= _FETCHED_BYTES:
+        if follows and _is_remote(group.file) and run_bytes + group.stored_bytes <= _FETCHED_BYTES:
             runs[-1].append(group)
+            run_bytes += group.stored_bytes
         else:
             runs.append([group])
+            run_bytes = group.stored_bytes
     return runs
 
 

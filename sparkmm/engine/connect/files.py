@@ -56,10 +56,10 @@ def remote_uri(path: str) -> str:
     return _bases[spark][path.startswith("/")] + path.lstrip("/")
 
 
-def _files(spark: SparkSession, *globs: str, recursive: bool = True) -> DataFrame:
+def _files(spark: SparkSession, *globs: str) -> DataFrame:
     """Looking recursively turns off Spark's own reading of key=value folders."""
     reader = spark.read.format("binaryFile").options(ignoreCorruptFiles=False, ignoreMissingFiles=False)
-    return reader.option("recursiveFileLookup", recursive).load(list(globs))
+    return reader.option("recursiveFileLookup", True).load(list(globs))
 
 
 def _plain(uri: str) -> str:

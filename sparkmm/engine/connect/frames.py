@@ -88,12 +88,13 @@ class ConnectFrame:
             splits = [] if "_metadata" in {*names, *self.names} else self._splits()
             if not splits:
                 return None
-            kept = ConnectFrame(self._original.select("_metadata.file_path", "_metadata.row_index"))
+            places = self._original.select("_metadata.file_path", "_metadata.row_index")
+            kept = ConnectFrame(places) if is_filtered else None
         paths = (urllib.parse.unquote(split.uri) for split, _ in splits)
         keys = {folder.partition("=")[0].lower() for path in paths for folder in path.split("/")[:-1] if "=" in folder}
         stored = [None if name.lower() in keys else name for name in names]
         rows = sum(count for _, count in splits)
-        return Scan([split for split, _ in splits], stored, kept if is_filtered else None, rows)
+        return Scan([split for split, _ in splits], stored, kept, rows)
 
     def _splits(self) -> list[tuple[Split, int]]:
         """Those that have rows, in the order of the rows, and how many each has. The query reads no values."""

@@ -17,7 +17,7 @@ from sparkmm.engine.interface import Place
 
 if TYPE_CHECKING:
     import pyarrow as pa
-    from pyspark.sql import DataFrame, SparkSession
+    from pyspark.sql import DataFrame
 
 Step = Callable[[Iterator[Any], Place], Iterable[Any]]
 Check = Callable[[], None]  # made before each query. It raises if the input is no longer what the matrix was made from.
@@ -42,10 +42,6 @@ class Pipeline:
     def most(self) -> int | None:
         counts = [branch.most for branch in self.branches]
         return None if None in counts else sum(filter(None, counts))
-
-    @property
-    def spark(self) -> SparkSession:
-        return self.branches[0].frame.sparkSession
 
     def then(self, step: Step) -> Pipeline:
         """Each partition gets a number of its own. Their total is known only if none is passed over."""
