@@ -1,7 +1,9 @@
 """The program of test_cluster_size.py. It needs a Spark of its own, and takes an empty folder."""
 
+import contextlib
 import json
 import os
+import re
 import sys
 import time
 from pathlib import Path
@@ -35,9 +37,16 @@ def workers_peak_in_a_large_sum():
     """Its result takes 128 MB, and comes from 16 tasks, though the cluster has only three cores."""
     a, b = (sparkmm.matrix(np.ones((4096, 4000), np.float32), partitions=16) for _ in range(2))
     assert sparkmm.multiply(a.T, b, method="exact").to_numpy().min() == 4096
-    workers = [child for child in psutil.Process().children(recursive=True) if "pyspark.daemon" in child.cmdline()]
-    lines = (line for worker in workers for line in Path(f"/proc/{worker.pid}/status").read_text().splitlines())
-    return max(int(line.split()[1]) * 1024 for line in lines if line.startswith("VmHWM"))
+    return max(map(peak_if_a_worker, psutil.Process().children(recursive=True)))
+
+
+def peak_if_a_worker(process):
+    """Spark's helpers come and go, so a process that was just listed may have ended."""
+    with contextlib.suppress(psutil.NoSuchProcess, FileNotFoundError, ProcessLookupError):
+        if "pyspark.daemon" in process.cmdline():
+            peak = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text())
+            return 1024 * int(peak[1]) if peak else 0
+    return 0
 
 
 if __name__ == "__main__":

@@ -15,9 +15,10 @@ ROOT = Path(__file__).parents[2]
 def test_a_large_pass_makes_the_cluster_grow_and_a_large_sum_stays_within_the_advice(tmp_path):
     """Cut for the cores at the start, the pass of 8 GiB would be two tasks, and could never use a third executor."""
     environment = {"PYSPARK_PYTHON": sys.executable, "SPARKMM_ENGINE": "auto", "SPARK_SCALA_VERSION": "2.13"}
+    environment["SPARK_LOCAL_IP"] = "127.0.0.1"
     command = ["env", *map("=".join, environment.items()), sys.executable, "-m", "tests.engine.growing", tmp_path]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=600)
-    assert done.returncode == 0, done.stderr[-3000:]
+    assert done.returncode == 0, done.stderr[max(0, done.stderr.rfind("Traceback")) :][:3000]
     found = json.loads(done.stdout.splitlines()[-1])
     print(found)
     assert found["executors"] == 3
