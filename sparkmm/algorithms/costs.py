@@ -210,6 +210,16 @@ def _summing_on_driver(a: View, b: View, rows: float) -> Cost:
     return _arithmetic(a, b, rows, Cores.of_driver()) + Cost(seconds=0.01)
 
 
+def from_summaries(source: Source, end_rows: int, rank: int, draws: int) -> Cost:
+    """Summarising the two ends of a store's range, and summing a sample, all on the driver."""
+    cores, width = Cores.of_driver(), source.width
+    nbytes, flops = (
+        passes.size_of_rows(source, end_rows + draws),
+        (4.0 * rank * end_rows + (draws + 4 * rank) * width) * width,
+    )
+    return Cost(1, nbytes, flops, cores.blas(flops) + cores.alone(nbytes * 1e-9))
+
+
 def one_pass(a: View, b: View, method: str, rows: int) -> Cost:
     """Selecting ``rows`` terms, or sketching into that many, and multiplying them on the driver."""
     flops = 2.0 * rows * _values(a, b) if method == "gaussian" else 0.0

@@ -7,10 +7,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from sparkmm import engine
-from sparkmm.algorithms import costs, exact, planner, rounded, tolerance, top_k
+from sparkmm.algorithms import costs, exact, from_summaries, planner, rounded, tolerance, top_k
 from sparkmm.algorithms.dkm import Dkm
 from sparkmm.algorithms.hybrid import Hybrid
 from sparkmm.algorithms.outcome import Accuracy, InFull, Outcome
+from sparkmm.algorithms.planner import Planned
 from sparkmm.algorithms.request import Request
 from sparkmm.algorithms.streamed import Streamed
 from sparkmm.distributed import first_read, gaps, operands, reads, shuffle, summed_gram
@@ -81,12 +82,19 @@ def largest(A: Labelled, B: Labelled, asked: Request, k: int, diagonal: bool) ->
 
 def estimate(a: View, b: View, asked: Request) -> Outcome | InFull:
     """The estimate that a sample or a sketch gives, or the verdict that every term should be added."""
+    if a == b and (summarised := from_summaries.of(a, None, asked)) is not None:
+        return at_least_cost(summarised.run(), a, b, asked)
     name, reason = planner.choose(a, b, asked)
     if name in planner.IN_FULL:
         return InFull(reason, name)
     if name in planner.ONE_PASS:
         a, b = View(shuffle.by_rows(a)), View(shuffle.by_rows(b))
     return at_least_cost(tolerance.run(METHODS[name](a, b, asked, reason), asked.rtol), a, b, asked)
+
+
+def plan(a: View, b: View, asked: Request) -> Planned:
+    summarised = from_summaries.of(a, None, asked) if a == b else None
+    return planner.describe(a, b, asked) if summarised is None else summarised.plan()
 
 
 def at_least_cost(found: Outcome | InFull, a: View, b: View, asked: Request) -> Outcome | InFull:

@@ -12,7 +12,7 @@ from sparkmm import text
 from sparkmm.algorithms.request import ASKED_FOR
 from sparkmm.distributed import gaps, observations, passes
 from sparkmm.distributed.labelled import Labelled
-from sparkmm.maths import blocks, kernels
+from sparkmm.maths import blocks, kernels, missing
 
 _ROWS, COLUMNS, _LABEL = 6, 8, 32
 _LEFT = ' style="text-align: left"'
@@ -63,7 +63,9 @@ def corner(A: Labelled) -> str:
     shown = min(A.shape[0], _ROWS), min(A.shape[1], COLUMNS)
     down, across = shown[::-1] if transposed else shown
     found = passes.gather(source, np.arange(down))
-    values = blocks.dense(blocks.Block(found.index, kernels.columns_at(found.data, np.arange(across))).filled(down))
+    values = np.full((down, across), np.nan if A.has_unknowns else 0.0)
+    to_array = missing.as_dense if A.has_unknowns else blocks.dense
+    values[found.index] = to_array(kernels.columns_at(found.data, np.arange(across)))
     rows, columns = names(A.row_labels, A.shape[0], _ROWS), names(A.column_labels, A.shape[1], COLUMNS)
     cells = [
         [f"{x:.5g}" for x in line] + ["…"] * (len(columns) - shown[1]) for line in (values.T if transposed else values)

@@ -8,6 +8,7 @@ from typing import Any
 
 from sparkmm.api.matrices import Matrix, labelled
 from sparkmm.api.sketch import Sketch
+from sparkmm.distributed import unknowns
 from sparkmm.distributed.labelled import Labelled
 from sparkmm.errors import UsageError
 from sparkmm.io.options import Name, Options
@@ -28,6 +29,7 @@ def matrix(
     symmetric: bool = False,
     partitions: int | None = None,
     base: int | None = None,
+    missing: str = "refuse",
 ) -> Matrix:
     """A `Matrix` from a NumPy, SciPy, pandas, Spark DataFrame, RDD or MLlib object.
 
@@ -55,6 +57,10 @@ def matrix(
         For an array: work on Spark, in this many tasks. By default 16 MB or less stays in this process.
     base : {0, 1}
         The first id in a table of entries. With 1, as R, MATLAB and Julia count, id 1 is position 0.
+    missing : {"refuse", "zero", "drop", "unknown"}
+        What a NaN, a null or an empty cell means. "drop" leaves out its row, and takes a pass now. With "unknown",
+        covariance and correlation are pairwise, PCA puts in the column's mean, and products refuse. An absent entry
+        is then unknown too.
 
     Notes
     -----
@@ -75,9 +81,9 @@ def matrix(
     b  2.0  0.0
     """
     table = layout, row, column, value, columns, drop, names, shape, relabel, symmetric
-    options = Options(*table, partitions=partitions, base=base)
-    found = labelled(x, options)
-    return x if isinstance(x, Matrix) else Matrix(found)
+    options = Options(*table, partitions=partitions, base=base, missing=missing)
+    found = labelled(x, options, allows_unknowns=True)
+    return x if isinstance(x, Matrix) else Matrix(unknowns.settled(found, missing))
 
 
 def read(
@@ -100,6 +106,7 @@ def read(
     decimal: str | None = None,
     encoding: str | None = None,
     base: int | None = None,
+    missing: str = "refuse",
 ) -> Matrix:
     """A `Matrix` from a file, folder, glob, store, saved sketch or table. The options not listed are `matrix`'s.
 
@@ -110,7 +117,8 @@ def read(
     ----------
     path
         A path or URI, as Spark would take it. Where there is no such file, it may name a table in Spark's catalogue.
-    format : {"parquet", "csv", "tsv", "mtx", "libsvm", "npy", "npz", "store", "sketch", "table"}
+    format : {"parquet", "csv", "tsv", "mtx", "libsvm", "npy", "npz", "10x", "h5", "store", "sketch", "table"}
+        "10x" is a folder of 10x Genomics, and "h5" is one of its .h5 files or an .h5ad file, which need h5py.
     header : bool
         Whether a delimited file's first line of cells names the columns.
     skip : int
@@ -128,17 +136,25 @@ def read(
         raise UsageError(f"read takes a path, not {type(path).__name__}. For an object, use sparkmm.matrix.")
     table = layout, row, column, value, columns, drop, names, shape, relabel, symmetric
     options = Options(
-        *table, header=header, skip=skip, delimiter=delimiter, decimal=decimal, encoding=encoding, base=base
+        *table,
+        header=header,
+        skip=skip,
+        delimiter=delimiter,
+        decimal=decimal,
+        encoding=encoding,
+        base=base,
+        missing=missing,
     )
     found = reading.read(os.fspath(path), format, options)
-    return Matrix(found) if isinstance(found, Labelled) else Sketch(found)
+    return Matrix(unknowns.settled(found, missing)) if isinstance(found, Labelled) else Sketch(found)
 
 
 def prepare(A: Any, path: str | os.PathLike[str], *, append: bool = False, overwrite: bool = False) -> Matrix:
     """Write A as an indexed store, from which a query reads only the rows it drew, and return it.
 
-    The store holds the rows, their norms and the deflation summary of the Gram matrix. Writing takes a
-    pilot and one pass, and either completes or leaves the path as it was. `read` opens it later.
+    The store holds the rows, their norms, and summaries from which the Gram matrix, covariance, correlation and PCA of
+    any range of rows take only a sample. Writing takes a pilot and one pass over A, and then one over the written rows.
+    It either completes or leaves the path as it was. `read` opens it later.
 
     Parameters
     ----------
@@ -147,7 +163,8 @@ def prepare(A: Any, path: str | os.PathLike[str], *, append: bool = False, overw
     path
         A folder or URI that every executor, or Spark's own connectors, can reach.
     append : bool
-        Add A's rows after those of the store at ``path``, without rewriting them.
+        Add A's rows after those of the store at ``path``, without rewriting them. If the new rows have drifted
+        from the old ones, every row is read to summarise them again.
     overwrite : bool
         Replace the store at ``path``.
 
@@ -166,4 +183,16 @@ def prepare(A: Any, path: str | os.PathLike[str], *, append: bool = False, overw
     if append and overwrite:
         raise UsageError("Give append or overwrite, not both.")
     store.write(labelled(A), os.fspath(path), append=append, overwrite=overwrite)
+    return Matrix(store.read(os.fspath(path), Options()))
+
+
+def upgrade(path: str | os.PathLike[str]) -> Matrix:
+    """Bring the store at ``path`` to the newest format, so that its ranges can be queried quickly, and return it.
+
+    It reads every row once, and rewrites none. It either completes or leaves the store as it was. Earlier releases
+    cannot open the result. On a store of the newest format, it finds new directions and frees outdated summaries.
+    """
+    from sparkmm.io import store
+
+    store.upgrade(os.fspath(path))
     return Matrix(store.read(os.fspath(path), Options()))

@@ -14,7 +14,17 @@ from scipy import sparse
 from sparkmm import checks, engine, text
 from sparkmm.algorithms import exact, top_k
 from sparkmm.api import display
-from sparkmm.distributed import collecting, first_read, gaps, observations, operands, pilots
+from sparkmm.distributed import (
+    collecting,
+    describing,
+    first_read,
+    gaps,
+    indexing,
+    observations,
+    operands,
+    pilots,
+    unknowns,
+)
 from sparkmm.distributed.labelled import Axis, Labelled
 from sparkmm.distributed.source import View
 from sparkmm.errors import DataError, UsageError
@@ -74,29 +84,30 @@ class MatrixLike:
 
     def to_numpy(self) -> NDArray[Any]:
         """A new dense array. One too large for the driver is refused before it is allocated."""
-        return collecting.to_dense(self._view)
+        return collecting.to_dense(self._view, self._labelled.has_unknowns)
 
     def to_scipy(self) -> csr_array:
-        return collecting.to_sparse(self._view)
+        return collecting.to_sparse(unknowns.for_export(self._labelled).view)
 
     def to_pandas(self) -> pandas.DataFrame:
         """A dense table, with the labels as its index and columns."""
         import pandas
 
         shown = observations.as_table(self._labelled)
-        return pandas.DataFrame(collecting.to_dense(shown.view), shown.row_labels, shown.column_labels, copy=False)
+        values = collecting.to_dense(shown.view, shown.has_unknowns)
+        return pandas.DataFrame(values, shown.row_labels, shown.column_labels, copy=False)
 
     def to_dataframe(self) -> DataFrame:
         """A lazy Spark DataFrame: ``(index, values)`` if dense, ``(row, column, value)`` if sparse."""
         from sparkmm.io import exports
 
-        return exports.to_dataframe(observations.for_export(self._labelled))
+        return exports.to_dataframe(observations.for_export(unknowns.for_export(self._labelled)))
 
     def to_mllib(self) -> Any:
         """An MLlib IndexedRowMatrix if dense, or CoordinateMatrix if sparse. Labels are left behind."""
         from sparkmm.io import exports
 
-        A = observations.for_export(self._labelled)
+        A = observations.for_export(unknowns.for_export(self._labelled))
         return engine.spark().to_mllib(exports.to_dataframe(A, labelled=False), A.shape, A.is_sparse)
 
     def top_k(self, k: int, *, diagonal: bool = True) -> DataFrame:
@@ -116,6 +127,7 @@ class MatrixLike:
         return exports.to_dataframe(self._largest(k, diagonal)._labelled, ranked=True)
 
     def _largest(self, k: int, diagonal: bool) -> Matrix:
+        self._require_known()
         return Matrix(top_k.largest(self._labelled, checks.whole_number("k", k), diagonal))
 
     def write(self, path: str | os.PathLike[str], *, format: str | None = None, overwrite: bool = False) -> None:
@@ -125,7 +137,10 @@ class MatrixLike:
         """
         from sparkmm.io import writing
 
-        shown = observations.for_format(self._labelled, writing.format_of(os.fspath(path), format)[0])
+        chosen = writing.format_of(os.fspath(path), format)[0]
+        if chosen == "npy" and self.is_sparse and self._labelled.has_unknowns:
+            raise UsageError("In a .npy file the unknown entries would be zeros. Write .parquet, .csv, .mtx or .npz.")
+        shown = observations.for_format(unknowns.for_export(self._labelled), chosen)
         writing.write(shown, os.fspath(path), format, overwrite)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
@@ -133,7 +148,56 @@ class MatrixLike:
             raise ValueError("A distributed matrix cannot be viewed as an array without a copy.")
         return np.asarray(self.to_numpy(), dtype)
 
-    def _require_defined(self) -> None:
+    def __getitem__(self, key: Any) -> Matrix:
+        """``A[rows]`` or ``A[rows, columns]``, as a lazy `Matrix` that always has two dimensions.
+
+        Each key is a slice, a position or a list of them, a mask, or a label or a list of them. Numbers are positions
+        and text is a label, so the row labelled 318 is ``A["318"]``. A slice between labels includes both its ends.
+        Two lists give every row of the one with every column of the other, as in pandas.
+
+        Rows that have ids or labels keep them as labels. Of a file, only the parts that hold the slice are read.
+
+        Examples
+        --------
+        >>> import pandas, sparkmm
+        >>> A = sparkmm.matrix(pandas.DataFrame({"x": [1.0, 2, 3], "y": [4.0, 5, 6]}, index=["a", "b", "c"]))
+        >>> A[1:, "y"].to_pandas()
+             y
+        b  5.0
+        c  6.0
+        """
+        return Matrix(indexing.sliced(self._labelled, key))
+
+    __iter__ = None  # Python would otherwise go through the rows with __getitem__, at the cost of a pass for each
+
+    def describe(self) -> pandas.DataFrame:
+        """A table with a row for each column of the matrix, from one pass.
+
+        It has the ``count`` of known values, and those that are ``missing`` and ``nonzero``. Of the known values it has
+        the ``mean``, the ``variance`` and ``std`` with n − 1 as the divisor, ``min``, ``max``, ``norm_l1`` and
+        ``norm_l2``.
+
+        Examples
+        --------
+        >>> import sparkmm
+        >>> sparkmm.matrix([[1, 0], [3, None]], missing="unknown").describe()[["count", "nonzero", "mean", "max"]]
+           count  nonzero  mean  max
+        0      2        2   2.0  3.0
+        1      1        0   0.0  0.0
+        """
+        import pandas
+
+        self._require_defined(allows_unknowns=True)
+        A = observations.listed(self._labelled, rows=False)
+        return pandas.DataFrame(describing.table(gaps.observed(A.view), A.has_unknowns), A.column_labels)
+
+    def _require_known(self) -> None:
+        if self._labelled.has_unknowns:
+            raise DataError(unknowns.REFUSAL)
+
+    def _require_defined(self, allows_unknowns: bool = False) -> None:
+        if not allows_unknowns:
+            self._require_known()
         if self._view.source.undefined is not None:
             raise DataError(self._view.source.undefined)
 
@@ -200,12 +264,12 @@ class Matrix(MatrixLike):
         return f"<Matrix {text.shape(self.shape)}: {kind} {self.dtype}{cached}>"
 
 
-def labelled(x: Any, options: Options | None = None) -> Labelled:
+def labelled(x: Any, options: Options | None = None, allows_unknowns: bool = False) -> Labelled:
     """The data behind anything that `sparkmm.matrix` accepts."""
     options = options or Options()
     if isinstance(x, MatrixLike):
-        options.allow("a Matrix")
-        x._require_defined()
+        options.allow_none("a Matrix")
+        x._require_defined(allows_unknowns)
         return x._labelled
     if sparse.issparse(x):
         return memory.from_sparse(x, options)
@@ -222,14 +286,14 @@ def is_rdd(x: Any) -> bool:
     return "pyspark" in sys.modules and isinstance(x, sys.modules["pyspark"].RDD)
 
 
-def opened(x: Any, work: EarlyWork | None = None) -> tuple[Labelled, int]:
+def opened(x: Any, work: EarlyWork | None = None, allows_unknowns: bool = False) -> tuple[Labelled, int]:
     """`labelled`, and the passes that it took. The read that finds a Spark object's shape also does the ``work``."""
     with engine.recording() as usage:
         if work is not None and any(kind.__module__.startswith("pyspark.") for kind in type(x).__mro__):
             from sparkmm.io import objects
 
             return objects.read(x, Options(), work), usage.trips
-        return labelled(x), usage.trips
+        return labelled(x, allows_unknowns=allows_unknowns), usage.trips
 
 
 def both_opened(A: Any, B: Any) -> tuple[Labelled, Labelled, int]:

@@ -10,8 +10,9 @@ from sparkmm import text
 from sparkmm.algorithms import hybrid
 from sparkmm.api import matrices, products
 from sparkmm.api.matrices import Matrix
+from sparkmm.api.pca_result import PCA
 from sparkmm.api.product_result import Product
-from sparkmm.api.svd_result import PCA, SVD
+from sparkmm.api.svd_result import SVD
 from sparkmm.distributed import norm_pass, operands, terms
 from sparkmm.errors import DataError, UsageError
 from sparkmm.maths.weights import WeightIndex

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from sparkmm.algorithms import planner, product, request
+from sparkmm.algorithms import product, request
 from sparkmm.algorithms.request import Probabilities, Repetitions
 from sparkmm.api import matrices, sketch
 from sparkmm.api.plans import Plan
@@ -116,4 +116,4 @@ def plan(A: Any, B: Any, **options: Any) -> Plan:
     asked = request.parse(**options)
     left, right, _ = sketch.plain_operands(A, B)
     both = product.matched(left, right, asked)
-    return Plan._of(planner.describe(both.a, both.b, asked))
+    return Plan._of(product.plan(both.a, both.b, asked))

@@ -38,14 +38,16 @@ def _without_repeated_labels(rows: Axis, offset: int | None) -> Axis:
     return dataclasses.replace(rows, labels=None, inferred=False)
 
 
-def unsketched(A: Any, what: str, work: matrices.EarlyWork | None = None) -> tuple[Labelled, int]:
+def unsketched(
+    A: Any, what: str, work: matrices.EarlyWork | None = None, allows_unknowns: bool = False
+) -> tuple[Labelled, int]:
     """`matrices.opened`, for a result that would be taken for that of the data, and be wrong for it."""
     if isinstance(A, Sketch):
         raise UsageError(
             f"A sketch's rows are random combinations, so its {what} is not that of the data. gram(S) estimates the "
             "data's Gram matrix, with error bars. To use a sketch as a plain matrix, pass its to_numpy()."
         )
-    return matrices.opened(A, work)
+    return matrices.opened(A, work, allows_unknowns)
 
 
 class Sketch(Matrix):
@@ -88,6 +90,9 @@ class Sketch(Matrix):
         return Sketch(self._contents.plus(other._contents), self._view.transposed)
 
     __radd__ = __add__
+
+    def __getitem__(self, key: Any) -> NoReturn:
+        raise UsageError("A slice of a sketch would no longer be one. Slice the matrix first, or use to_numpy().")
 
     def __matmul__(self, other: Any) -> Any:
         paired = self._view.transposed or isinstance(other, Sketch)

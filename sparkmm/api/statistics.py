@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
+from sparkmm import checks
 from sparkmm.algorithms import product, request
 from sparkmm.algorithms.request import Probabilities, Repetitions, Request
 from sparkmm.algorithms.statistics import kinds
 from sparkmm.algorithms.statistics.statistic import Statistic
+from sparkmm.algorithms.statistics.with_unknowns import PairwiseStatistic
 from sparkmm.api.product_result import Product
 from sparkmm.api.sketch import unsketched
 from sparkmm.maths.streams import Rng
@@ -34,6 +36,9 @@ def covariance(
     matrix of entries, or under a declared shape, a missing row counts as zeros. A sparse matrix is never stored as a
     dense one, though the result is dense.
 
+    If A was read with ``missing="unknown"``, each pair of columns is over the rows in which both are known, as in
+    pandas. That is always exact, and is NaN for a pair with too few such rows.
+
     Examples
     --------
     >>> import sparkmm
@@ -48,6 +53,7 @@ def covariance(
 def correlation(
     A: Any,
     *,
+    kind: str = "pearson",
     rtol: float | None = None,
     eps: float | None = None,
     samples: int | None = None,
@@ -61,6 +67,9 @@ def correlation(
 
     As in NumPy, a constant column gives a row and a column of NaN, which the error bars leave out.
 
+    With ``kind="spearman"`` it is that of the values' ranks, in which ties share their average rank. Ranking
+    transposes the matrix and back, and a task holds one whole column at a time.
+
     Examples
     --------
     >>> import sparkmm
@@ -70,7 +79,7 @@ def correlation(
            [nan, nan, nan]])
     """
     asked = request.of_call(locals())
-    return Product(statistic("correlation", A, asked).run())
+    return Product(statistic("correlation", A, asked, kind=kind).run())
 
 
 def cosine_similarity(
@@ -101,6 +110,11 @@ def cosine_similarity(
     return Product(statistic("cosine", A, asked).run())
 
 
-def statistic(name: str, A: Any, asked: Request, ddof: int = 1) -> Statistic:
-    rows, opening_passes = unsketched(A, name, lambda: product.early_work(asked, kinds.columns_for(name)))
-    return Statistic(name, rows, asked, ddof, opening_passes)
+def statistic(name: str, A: Any, asked: Request, ddof: int = 1, kind: str = "pearson") -> Statistic | PairwiseStatistic:
+    ddof = checks.whole_number("ddof", ddof, least=0)
+    of_ranks = checks.one_of("kind", kind, kinds.CORRELATIONS) == "spearman"
+    work = None if of_ranks else lambda: product.early_work(asked, kinds.columns_for(name))
+    rows, opening_passes = unsketched(A, name, work, allows_unknowns=name != "cosine")
+    if rows.has_unknowns:
+        return PairwiseStatistic(name, rows, asked, ddof, of_ranks)
+    return Statistic(name, rows, asked, ddof, opening_passes, of_ranks)

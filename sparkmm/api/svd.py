@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+import functools
+import warnings
 from typing import Any
+
+import numpy as np
 
 from sparkmm.algorithms import request
 from sparkmm.algorithms.spectral_norm import spectral_norm
 from sparkmm.algorithms.svd import decomposing
+from sparkmm.api.pca_result import PCA
 from sparkmm.api.sketch import unsketched
-from sparkmm.api.svd_result import PCA, SVD
+from sparkmm.api.svd_result import SVD
 from sparkmm.distributed import gaps, norm_pass
+from sparkmm.errors import UsageError
 from sparkmm.maths.streams import Rng
 
 
@@ -75,6 +81,7 @@ def pca(
     A: Any,
     k: int,
     *,
+    scale: bool = False,
     tol: float | None = None,
     method: str = "auto",
     rtol: float | None = None,
@@ -90,6 +97,10 @@ def pca(
     keeps. The centred matrix is never stored, and a sparse one is multiplied as it is.
     The observations are the rows that a grid has, whatever their ids.
 
+    With ``scale=True`` each column is divided by its standard deviation, as by scikit-learn's StandardScaler, so that
+    its units do not matter. If A was read with ``missing="unknown"``, an unknown value is taken to be its column's
+    mean, with a warning. On a store, or a range of its rows, "auto" reads only a sample where that meets the accuracy.
+
     Examples
     --------
     >>> import sparkmm
@@ -100,8 +111,14 @@ def pca(
     asked = request.parse_rank(
         k, method=method, tol=tol, rtol=rtol, eps=eps, samples=samples, delta=delta, ord=ord, rng=rng
     )
-    A, opening_passes = unsketched(A, "decomposition", lambda: decomposing.early_work(asked, "moments"))
-    return PCA(A, decomposing.pca(A.view, k, asked, opening_passes))
+    if not isinstance(scale, bool | np.bool_):
+        raise UsageError(f"scale must be True or False, not {scale!r}.")
+    work = functools.partial(decomposing.early_work, asked, "moments", scale)
+    A, opening_passes = unsketched(A, "decomposition", work, allows_unknowns=True)
+    found = PCA(A, decomposing.pca(A, k, asked, opening_passes, scale))
+    if found._imputation is not None:
+        warnings.warn(f"For this PCA, {found._imputation}. That understates their columns' variance.", stacklevel=2)
+    return found
 
 
 def norm(A: Any, ord: str | int = "fro") -> float:

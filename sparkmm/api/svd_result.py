@@ -1,8 +1,7 @@
-"""A truncated SVD, and the principal components that one gives."""
+"""A truncated SVD."""
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import math
 import os
@@ -16,7 +15,7 @@ from sparkmm.algorithms.svd import projecting
 from sparkmm.algorithms.svd.decomposing import Decomposed
 from sparkmm.api import display
 from sparkmm.api.matrices import Matrix, labelled
-from sparkmm.distributed import gaps, memory, observations, operands, shuffle
+from sparkmm.distributed import gaps, memory, observations, shuffle
 from sparkmm.distributed.labelled import Axis, Labelled
 from sparkmm.distributed.observations import Observations
 from sparkmm.distributed.source import View
@@ -31,8 +30,6 @@ class SVD:
     The factor along A's long side is distributed, and computed from A when it is used. The largest entry of
     each vector in the other factor is positive.
     """
-
-    _PARTS: tuple[str, ...] = ("U", "s", "Vt")
 
     def __init__(self, A: Labelled, run: Decomposed) -> None:
         self._matrix, self._run = A, run
@@ -186,18 +183,22 @@ class SVD:
         sure = text.confidence(self.delta)
         return f"the residual is at most {text.percent(above)} above the best, with {sure} confidence"
 
+    @property
+    def _parts(self) -> tuple[str, ...]:
+        return "U", "s", "Vt"
+
     def _part(self, name: str) -> Labelled:
         return labelled(getattr(self, name))
 
     def write(self, path: str | os.PathLike[str], *, format: str = "parquet", overwrite: bool = False) -> None:
         """Write a folder with a file for each of U, s and Vt, whole or not at all.
 
-        A `PCA` adds ``scores``, the transform of its own rows, and ``mean`` and ``explained_variance``.
+        A `PCA` adds ``scores``, the transform of its own rows, ``mean`` and ``explained_variance``, and any ``scale``.
         """
         from sparkmm.io import bundles
 
         bundles.check(os.fspath(path), overwrite)
-        parts = {name: observations.for_format(self._part(name), format) for name in self._PARTS}
+        parts = {name: observations.for_format(self._part(name), format) for name in self._parts}
         bundles.write(parts, os.fspath(path), format, overwrite)
 
     def __reduce__(self) -> NoReturn:
@@ -206,6 +207,13 @@ class SVD:
     @property
     def _observations(self) -> Observations | None:
         return None
+
+    @property
+    def _imputation(self) -> str | None:
+        imputed = self._run.imputed
+        if imputed is None or not imputed.unknown:
+            return None
+        return f"each of {text.count(imputed.unknown, 'unknown value')} was taken to be its column's mean"
 
     def _repr_html_(self) -> str:
         return self._page()
@@ -217,6 +225,7 @@ class SVD:
             "method": f"{self.method}, {text.count(self.passes, 'pass', 'passes')}",
             "because": display.because(self.reason),
             "used": display.used(self._observations),
+            "missing": self._imputation,
             "engine": self.engine,
             "residual": f"{text.percent(self.relative_residual)} of the matrix" if known else "reading it takes a pass",
             "error": self._value_verdict(),
@@ -239,72 +248,3 @@ class SVD:
         return (
             f"<{type(self).__name__} of {text.shape(self.shape)}: rank {len(self.s)}, {self.method}, {passes}{known}>"
         )
-
-
-class PCA(SVD):
-    """The `SVD` of A less its column means. The rows of ``Vt`` are the principal axes."""
-
-    _PARTS = (*SVD._PARTS, "scores", "mean", "explained_variance")
-
-    def _part(self, name: str) -> Labelled:
-        if name == "mean":
-            means = gaps.opened(memory.view_of(self._known.mean[:, None]), self._present[1], None)
-            return Labelled(means, (self._axis(self._matrix.axes[1]), Axis()))
-        return labelled(self.transform(Matrix(self._matrix))) if name == "scores" else super()._part(name)
-
-    def _axis(self, axis: Axis) -> Axis:
-        return dataclasses.replace(axis, hides_gaps=True)
-
-    @property
-    def _observations(self) -> Observations:
-        return Observations.of(self._matrix)
-
-    @property
-    def observations(self) -> int:
-        """How many rows it was fitted to."""
-        return self._observations.count
-
-    @property
-    def _known(self) -> Centring:
-        assert self._centring is not None
-        return self._centring
-
-    @property
-    def mean(self) -> NDArray[np.float64]:
-        """Of each column."""
-        return Matrix(self._part("mean")).to_numpy()[:, 0]
-
-    @property
-    def explained_variance(self) -> NDArray[np.float64]:
-        """The variance along each axis, with n − 1 as the divisor."""
-        return (self.s / math.sqrt(self.observations - 1)) ** 2
-
-    @property
-    def explained_variance_ratio(self) -> NDArray[np.float64]:
-        """Each axis's share of the total variance."""
-        return (self.s / (self._found.norm or 1.0)) ** 2
-
-    def _repr_html_(self) -> str:
-        return self._page(self.explained_variance_ratio)
-
-    def transform(self, X: Any) -> Any:
-        """The coordinates ``(X − mean) @ Vt.T`` of new rows, without making a sparse X dense.
-
-        An array if X is one row or a NumPy matrix, else a lazy `Matrix`. Columns are matched by label. The rows keep
-        their ids, and an id that X lacks gets no row.
-        """
-        is_array = isinstance(X, np.ndarray | list | tuple)
-        new = labelled(X)
-        is_vector = (np.ndim(X) if is_array else getattr(X, "ndim", 2)) == 1
-        new = new.T if is_vector else new
-        rows, columns = new.view.present
-        fitted = self._present[1]
-        if fitted is not None and columns is not None:
-            places = fitted.coverage.ranks(columns.coverage.ids())
-        else:
-            columns, places = None, operands.columns_among(new, self._matrix)
-            places = places if fitted is None else fitted.coverage.ranks(places)
-        source = shuffle.by_rows(gaps.closed(new.view, rows, columns))
-        scores = View(projecting.projected(source, self._vectors, self._known, places))
-        result = Matrix(Labelled(gaps.opened(scores, rows, None), (self._axis(new.axes[0]), Axis())))
-        return result.to_numpy()[0] if is_vector else result.to_numpy() if is_array else result

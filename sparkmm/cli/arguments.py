@@ -9,7 +9,9 @@ from typing import Any
 import sparkmm
 from sparkmm import engine
 from sparkmm.algorithms import request
-from sparkmm.maths import sampling, sketches
+from sparkmm.algorithms.statistics import kinds
+from sparkmm.cli import slices
+from sparkmm.maths import missing, sampling, sketches
 from sparkmm.maths.nearest.metrics import METRICS
 
 
@@ -48,7 +50,9 @@ def _order(value: str) -> int | str:
 _FILE_FORMATS = ("parquet", "npy", "npz", "mtx", "csv", "tsv")
 
 READER_FLAGS: dict[str, dict[str, Any]] = {
-    "format": {"help": "parquet, csv, tsv, mtx, libsvm, npy, npz, store, sketch or table (default: recognised)"},
+    "format": {
+        "help": "parquet, csv, tsv, mtx, libsvm, npy, npz, 10x, h5, store, sketch or table (default: recognised)"
+    },
     "layout": {"choices": ("grid", "entries"), "help": "whether each line of a table is a matrix row, or one entry"},
     "row": {"metavar": "NAME", "help": "the column of row ids: a name, or a position from 0"},
     "column": {"metavar": "NAME", "help": "the column of column ids, in a table of entries"},
@@ -65,29 +69,37 @@ READER_FLAGS: dict[str, dict[str, Any]] = {
     "decimal": {"metavar": "CHAR", "help": "the decimal mark, . or , (the other may separate thousands)"},
     "encoding": {"metavar": "NAME", "help": "such as cp1252"},
     "base": {"type": int, "choices": (0, 1), "help": "the first id of entries, or the first index of a LIBSVM file"},
+    "missing": {"choices": missing.CHOICES, "help": "what a NaN, a null or an empty cell means (default: refuse)"},
+}
+SLICE_FLAGS: dict[str, dict[str, Any]] = {
+    "take_rows": {"type": slices.key, "metavar": "WHICH", "help": f"use only these rows: {slices.HELP}"},
+    "take_columns": {"type": slices.key, "metavar": "WHICH", "help": "the same for columns; both precede --transpose"},
 }
 
 
 def _add_reading(command: argparse.ArgumentParser, two: bool) -> None:
     about = "Each applies to both files. For one alone, end the flag in -a or -b, as in --row-b." if two else None
     group = command.add_argument_group("reading", about)
-    for name, settings in READER_FLAGS.items():
+    for name, settings in (READER_FLAGS | SLICE_FLAGS).items():
         flag = "--" + name.replace("_", "-")
         group.add_argument(flag, **settings)
         for side in "ab" if two else "":
             group.add_argument(f"{flag}-{side}", **settings).help = argparse.SUPPRESS
 
 
-def _add_result(command: argparse.ArgumentParser, where: str, required: bool = False) -> Any:
+def _add_result(command: argparse.ArgumentParser, where: str, required: bool = False, is_seeded: bool = True) -> Any:
     group = command.add_argument_group("result")
-    group.add_argument("--seed", type=int, metavar="S", help="repeat an earlier run")
+    if is_seeded:
+        group.add_argument("--seed", type=int, metavar="S", help="repeat an earlier run")
     group.add_argument("-o", "--output", metavar="OUT", required=required, help=where)
     group.add_argument("--overwrite", action="store_true", help="replace OUT if it exists")
     return group
 
 
-def _add_matrix_result(command: argparse.ArgumentParser, where: str, required: bool = False) -> Any:
-    group = _add_result(command, where, required)
+def _add_matrix_result(
+    command: argparse.ArgumentParser, where: str, required: bool = False, is_seeded: bool = True
+) -> Any:
+    group = _add_result(command, where, required, is_seeded)
     about = "default: by OUT's ending. With table, OUT names a table in Spark's catalogue."
     group.add_argument("--output-format", choices=(*_FILE_FORMATS, "table"), help=about)
     return group
@@ -141,6 +153,31 @@ def _add_nearest(command: argparse.ArgumentParser) -> None:
     _add_matrix_result(command, "where: .parquet, .csv, .tsv, .npz or .mtx")
 
 
+def _add_qr(command: argparse.ArgumentParser) -> None:
+    group = _add_result(command, "a folder for Q and R, or with --only-r a file", is_seeded=False)
+    group.add_argument("--output-format", choices=_FILE_FORMATS, help="default: parquet, or by a file's ending")
+    group.add_argument("--only-r", action="store_true", help="write R alone, which takes no more passes")
+
+
+def _add_lstsq(command: argparse.ArgumentParser) -> None:
+    about = "fit these columns of A to its others; they are given as for --take-columns"
+    command.add_argument("--target", type=slices.key, metavar="WHICH", help=about)
+    command.add_argument("--ridge", type=float, default=0.0, metavar="L", help="add L |x|^2 to the squared residual")
+    command.add_argument("--intercept", action="store_true", help="fit a constant too, as the last row of the result")
+    command.add_argument("--transpose", action="store_true", help="use the transposes")
+    _add_matrix_result(command, "where to write x: .parquet, .npy, .csv or .tsv", is_seeded=False)
+
+
+def _add_running(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--json", action="store_true", help="report as JSON")
+    command.add_argument(
+        "--master", metavar="URL", help="run on Spark, with this master, or on Spark Connect at sc://HOST"
+    )
+    command.add_argument(
+        "--engine", choices=engine.CHOICES, help="default: auto, which is local unless Spark is set up"
+    )
+
+
 def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
         prog="sparkmm", description="Multiply and decompose large matrices, on Spark or on this machine."
@@ -153,13 +190,7 @@ def parser() -> argparse.ArgumentParser:
         command.add_argument("A", help="a file, folder, glob, store or table")
         if two:
             command.add_argument("B", **second or {"help": "a file, folder, glob, store or table"})
-        command.add_argument("--json", action="store_true", help="report as JSON")
-        command.add_argument(
-            "--master", metavar="URL", help="run on Spark, with this master, or on Spark Connect at sc://HOST"
-        )
-        command.add_argument(
-            "--engine", choices=engine.CHOICES, help="default: auto, which is local unless Spark is set up"
-        )
+        _add_running(command)
         if not two:
             command.add_argument("--transpose", action="store_true", help="use A's transpose")
         _add_reading(command, two)
@@ -173,12 +204,19 @@ def parser() -> argparse.ArgumentParser:
     command = add("covariance", "the covariance of A's columns")
     command.add_argument("--ddof", type=int, default=1, metavar="N", help="divide by the rows less N (default: 1)")
     _add_product(command)
-    _add_product(add("correlation", "the correlation of A's columns"))
+    command = add("correlation", "the correlation of A's columns")
+    command.add_argument("--kind", choices=kinds.CORRELATIONS, default="pearson", help="default: pearson")
+    _add_product(command)
     _add_product(add("cosine", "the cosine similarity of A's columns"))
     optional = {"nargs": "?", "help": "the rows to look among (default: A's other rows)"}
     _add_nearest(add("nearest", "for each row of A, the nearest rows of B or of A", two=True, second=optional))
     _add_decomposition(add("svd", "the largest singular values of A, and their vectors"))
-    _add_decomposition(add("pca", "the principal components of A's rows"))
+    command = add("pca", "the principal components of A's rows")
+    command.add_argument("--scale", action="store_true", help="divide each column by its standard deviation")
+    _add_decomposition(command)
+    _add_qr(add("qr", "the QR decomposition of A"))
+    optional = {"nargs": "?", "help": "the values to fit (default: the columns of A that --target names)"}
+    _add_lstsq(add("lstsq", "the x that brings A x nearest to B", two=True, second=optional))
     command = add("norm", "the Frobenius or spectral norm of A")
     command.add_argument("--ord", type=_order, choices=("fro", 2), default="fro", help="2 is the spectral norm")
     command = add("sketch", "a sketch of A's rows, to add to and multiply with others")
@@ -190,12 +228,17 @@ def parser() -> argparse.ArgumentParser:
     command = add("select", "entries of A, drawn in proportion to their squares")
     command.add_argument("--size", type=int, required=True, metavar="C", help="how many to draw")
     _add_result(command, "where: .parquet, .csv or .tsv")
-    add("info", "how A is understood, and how skewed its norms are")
+    command = add("info", "how A is understood, how skewed its norms are, and a summary of each column")
+    _add_matrix_result(command, "where to write the columns' summaries: .csv, .tsv or .parquet", is_seeded=False)
     command = add("prepare", "write A as an indexed store, for fast queries")
     command.add_argument("-o", "--output", required=True, metavar="STORE", help="the store's folder")
     one = command.add_mutually_exclusive_group()
     one.add_argument("--overwrite", action="store_true", help="replace the store if it exists")
     one.add_argument("--append", action="store_true", help="add A's rows to the store")
+    about = "bring a store to the newest format, so that ranges of its rows can be queried quickly"
+    command = subcommands.add_parser("upgrade", help=about, description=about, allow_abbrev=False)
+    command.add_argument("store", metavar="STORE", help="the store's folder")
+    _add_running(command)
     about = "write sparkmm as a zip, for spark-submit --py-files"
     command = subcommands.add_parser("package", help=about, description=about, allow_abbrev=False)
     command.add_argument("-o", "--output", default="sparkmm.zip", metavar="ZIP", help="default: sparkmm.zip")

@@ -1,7 +1,8 @@
-"""Run a command. Those that give a product are in `products`, and `nearest` has a file of its own."""
+"""Run a command. Those that give a product are in `products`, and `nearest` and `fitting` have others."""
 
 from __future__ import annotations
 
+import functools
 import io
 import time
 import warnings
@@ -12,10 +13,13 @@ import sparkmm
 from sparkmm import engine, text
 from sparkmm.algorithms import request
 from sparkmm.api.sketch import Sketch
-from sparkmm.cli import nearest, operands, products
+from sparkmm.cli import fitting, nearest, operands, products
 from sparkmm.cli.report import Report
-from sparkmm.distributed import gaps, passes, skew
+from sparkmm.distributed import gaps, memory, observations, passes, skew, unknowns
+from sparkmm.distributed.labelled import Axis, Labelled
 from sparkmm.errors import DataError, UsageError
+
+_MOST_DESCRIBED = 10**5
 
 
 def run(given: Namespace) -> Report:
@@ -37,14 +41,16 @@ def _decompose(given: Namespace, report: Report) -> None:
     request.parse_rank(given.k, **options, rng=given.seed)
     if given.output is not None:
         bundles.check(given.output, given.overwrite)
-    decompose = sparkmm.svd if given.command == "svd" else sparkmm.pca
+    decompose: Callable[..., sparkmm.SVD] = sparkmm.svd
+    if given.command == "pca":
+        decompose = functools.partial(sparkmm.pca, scale=given.scale)
     found = decompose(operands.read(given, report), given.k, **options, rng=given.seed)
     report.decomposition(found, given.check)
     if given.output is None:
         report.say("result", "not kept; keep it with -o", output=None)
         return
     found.write(given.output, format=given.output_format, overwrite=given.overwrite)
-    names = ", ".join(f"{name}.{given.output_format}" for name in found._PARTS)
+    names = ", ".join(f"{name}.{given.output_format}" for name in found._parts)
     report.say("wrote", f"{given.output}: {names}", output=given.output)
 
 
@@ -100,9 +106,30 @@ def _select(given: Namespace, report: Report) -> None:
 
 
 def _info(given: Namespace, report: Report) -> None:
+    from sparkmm.io import writing
+
+    if given.output is not None:
+        writing.check(given.output, given.output_format, given.overwrite)
     A = operands.read(given, report)
     view = gaps.observed(A._view)
-    report.contents(A, passes.census(view.source).entries, skew.of_rows(view))
+    known = unknowns.as_zeros(view) if A._labelled.has_unknowns else view
+    report.contents(A, passes.census(view.source).entries, skew.of_rows(known))
+    if given.output is None and view.shape[1] > _MOST_DESCRIBED:
+        return report.say("summary", f"left out for over {_MOST_DESCRIBED:,} columns; write it with -o", columns=None)
+    report.columns(described := A.describe())
+    if given.output is not None:
+        labels = (
+            Axis(observations.listed(A._labelled, rows=False).column_labels),
+            Axis(described.columns.to_numpy(object)),
+        )
+        table = sparkmm.Matrix(Labelled(memory.view_of(described.to_numpy(float)), labels))
+        table.write(given.output, format=given.output_format, overwrite=given.overwrite)
+        report.written(table, given.output)
+
+
+def _upgrade(given: Namespace, report: Report) -> None:
+    A = sparkmm.upgrade(given.store)
+    report.say("upgraded", f"{given.store}: {text.kind(A)} ({'; '.join(A._notes)})", output=given.store)
 
 
 def _prepare(given: Namespace, report: Report) -> None:
@@ -135,10 +162,13 @@ _COMMANDS: dict[str, Callable[[Namespace, Report], None]] = {
     "nearest": nearest.run,
     "svd": _decompose,
     "pca": _decompose,
+    "qr": fitting.qr,
+    "lstsq": fitting.lstsq,
     "norm": _norm,
     "sketch": _sketch,
     "select": _select,
     "info": _info,
     "prepare": _prepare,
+    "upgrade": _upgrade,
     "package": _package,
 }

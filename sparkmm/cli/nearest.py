@@ -18,7 +18,7 @@ def run(given: Namespace, report: Report) -> None:
 
     options = {name: getattr(given, name) for name in ("k", "threshold", "metric", "recall", "delta")}
     question.parse(**options, rng=given.seed)
-    if given.B is None and operands.reader_options(given, "b") != operands.reader_options(given):
+    if given.B is None and operands.has_flags_for_b(given):
         raise UsageError("A flag that ends in -b is for the second file, and only one was given.")
     if given.output is not None:
         nearest_result.check_format(given.output, given.output_format)

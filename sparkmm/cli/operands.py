@@ -3,26 +3,42 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from collections.abc import Iterable
 from typing import Any
 
 import sparkmm
-from sparkmm import engine
+from sparkmm import engine, text
 from sparkmm.api.matrices import Matrix
-from sparkmm.cli.arguments import READER_FLAGS
+from sparkmm.cli.arguments import READER_FLAGS, SLICE_FLAGS
 from sparkmm.cli.report import Report
 
 
-def reader_options(given: Namespace, side: str = "") -> dict[str, Any]:
+def _options(given: Namespace, side: str, names: Iterable[str]) -> dict[str, Any]:
     options = {}
-    for name in READER_FLAGS:
+    for name in names:
         own = getattr(given, f"{name}_{side}", None)
         options[name] = getattr(given, name) if own is None else own
     return {name: value for name, value in options.items() if value is not None}
 
 
+def are_the_same(given: Namespace) -> bool:
+    """Whether A and B are one matrix, which then need be read only once."""
+    left, right = (_options(given, side, READER_FLAGS) for side in "ab")
+    rows, columns = (getattr(given, f"{name}_a") is getattr(given, f"{name}_b") for name in SLICE_FLAGS)
+    return given.A == given.B and left == right and rows and columns
+
+
+def has_flags_for_b(given: Namespace) -> bool:
+    return any(getattr(given, f"{name}_b") is not None for name in READER_FLAGS | SLICE_FLAGS)
+
+
 def read(given: Namespace, report: Report, side: str = "") -> Matrix:
     path = given.B if side == "b" else given.A
     with engine.recording() as usage:
-        A = sparkmm.read(path, **reader_options(given, side))
+        A = sparkmm.read(path, **_options(given, side, READER_FLAGS))
     report.input(path, A, usage.trips)
+    if keys := _options(given, side, SLICE_FLAGS):
+        A = A[tuple(keys.get(name, slice(None)) for name in SLICE_FLAGS)]
+        report.say("slice", text.shape(A.shape))
+        report.facts["inputs"][-1]["slice_shape"] = A.shape
     return A.T if getattr(given, "transpose", False) else A

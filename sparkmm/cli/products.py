@@ -86,8 +86,7 @@ def _product(A: Matrix, B: Matrix, options: dict[str, Any], given: Namespace, re
 def multiply(given: Namespace, report: Report) -> None:
     options = _accuracy(given)
     A = operands.read(given, report, "a")
-    same = (given.A, operands.reader_options(given, "a")) == (given.B, operands.reader_options(given, "b"))
-    B = A if same else operands.read(given, report, "b")
+    B = A if operands.are_the_same(given) else operands.read(given, report, "b")
     _product(A.T if given.transpose_a else A, B.T if given.transpose_b else B, options, given, report)
 
 
@@ -99,7 +98,8 @@ def gram(given: Namespace, report: Report) -> None:
 
 def statistic(given: Namespace, report: Report) -> None:
     asked = request.parse(**_for_ranking(_accuracy(given), given))
-    found = statistics.statistic(given.command, operands.read(given, report), asked, getattr(given, "ddof", 1))
+    own = {name: getattr(given, name) for name in ("ddof", "kind") if name in given}
+    found = statistics.statistic(given.command, operands.read(given, report), asked, **own)
     if _is_only_ranked(asked, given) and (best := found.largest(given.top_k, not given.no_diagonal)) is not None:
         report.searched(best, asked, found.observations)
         return _hand_over(Matrix(best.best), given, report)

@@ -15,9 +15,10 @@ from sparkmm.algorithms.request import ASKED_FOR, Request
 from sparkmm.algorithms.top_k import Searched
 from sparkmm.api.matrices import Matrix, MatrixLike
 from sparkmm.api.nearest_result import Neighbours
+from sparkmm.api.pca_result import PCA
 from sparkmm.api.product_result import Check, Product
 from sparkmm.api.select import Sample
-from sparkmm.api.svd_result import PCA, SVD
+from sparkmm.api.svd_result import SVD
 from sparkmm.distributed import gaps, observations
 from sparkmm.distributed.observations import Observations
 from sparkmm.distributed.skew import Skew
@@ -39,6 +40,9 @@ class Report:
 
     def __str__(self) -> str:
         return "\n".join(self.lines)
+
+    def table(self, shown: str) -> None:
+        self.lines += [" " * 10 + line for line in shown.splitlines()]
 
     def input(self, path: str, A: Matrix, passes: int) -> None:
         """``passes`` are those that opening it took."""
@@ -88,6 +92,14 @@ class Report:
                 f"the heaviest {text.count(skew.heaviest_rows, 'row')}: {text.percent(skew.heaviest_share)} of the "
                 f"squared norm; as even as {skew.effective_rows:,.0f} equal rows of {skew.nonzero_rows:,}",
             )
+
+    def columns(self, described: Any) -> None:
+        """From `Matrix.describe`."""
+        listed = described.astype(object).where(np.isfinite(described), None).rename_axis("column").reset_index()
+        which = "each column" if len(described) <= _MOST_SHOWN else "the first columns; write them all with -o"
+        self.say("summary", f"of {which}", columns=listed.to_dict("records"))
+        shown = described[:_MOST_SHOWN].drop(columns=["variance", "norm_l1", "norm_l2"])
+        self.table(shown.to_string(float_format="{:.6g}".format) if len(shown) else "")
 
     def product(self, P: Product) -> None:
         exact = not P.proven_bound
@@ -146,6 +158,8 @@ class Report:
         if found.reason != ASKED_FOR:
             self.say("because", found.reason)
         self.used(found._observations)
+        if found._imputation is not None:
+            self.say("missing", found._imputation)
         self.say("values", _first(found.s, "{:.6g}".format), singular_values=found.s.tolist())
         errors = [error if math.isfinite(error) else None for error in found.value_errors.tolist()]
         self.say("error", found._value_verdict(), value_errors=errors)
@@ -194,7 +208,7 @@ class Report:
             A = Matrix(observations.listed(A._labelled))
             labelled = A.row_labels is not None or A.column_labels is not None
             shown = A.to_pandas().to_string() if labelled else np.array2string(A.to_numpy(), 140, 6)
-            self.lines += [" " * 10 + line for line in shown.splitlines()]
+            self.table(shown)
 
 
 def _first(values: Any, show: Callable[[float], str]) -> str:

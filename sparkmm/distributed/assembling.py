@@ -10,10 +10,11 @@ import numpy as np
 
 from sparkmm import limits, text
 from sparkmm.distributed import decoding, passes, shuffle
+from sparkmm.distributed.memory import MemorySource
 from sparkmm.distributed.source import Source
 from sparkmm.engine import Input, Stream
 from sparkmm.errors import TooLargeError
-from sparkmm.maths import blocks
+from sparkmm.maths import missing
 from sparkmm.maths.blocks import Block, Ints
 from sparkmm.maths.packing import packing_of
 
@@ -78,26 +79,36 @@ def from_entries(
     entries: int,
     dtype: Any = np.float64,
     dense: bool = False,
+    if_missing: str = "refuse",
 ) -> Source:
-    """Repeated entries add, before anything else sees them. One shuffle, unless the input is small."""
+    """Repeated entries add, before anything else sees them. One shuffle, unless the input is small.
+
+    ``if_missing`` is the user's choice for a value that is NaN, which ``decode`` has let through.
+    """
     count, width = shape
-    packing, nbytes = packing_of(width, True, dtype), 12.0 * entries + 16 * min(entries, count)
+    how = "drop" if dense and if_missing == "unknown" else if_missing  # both leave NaN in a dense matrix
+    copies = 2 if how == "unknown" else 1
+    packing, nbytes = packing_of(copies * width, True, dtype), 12.0 * copies * entries + 16 * min(entries, count)
     final = packing_of(width, not dense, dtype)
     if dense:
         limits.require_row_fits(width)
 
     def to_block(item: Any, decode: Callable[[Any], Entries]) -> Block:
         found = decode(item)
-        return packing.conform(blocks.from_entries(found.rows, found.columns, found.values, width))
+        return packing.conform(missing.gathered(found.rows, found.columns, found.values, width, how))
 
     def each_block() -> Stream:
         return items.stream().map(to_block, decode)
 
+    def finish(block: Block) -> list[Block]:
+        return [final.conform(missing.finished(block, how))]
+
     if each_block().is_resident:
-        return decoding.loaded(each_block(), count, final)
+        return MemorySource(finish(decoding.loaded(each_block(), count, packing).block)[0], count)
     source = shuffle.assembled(lambda: each_block().map(shuffle.as_piece), count, packing, nbytes)
     source.stored = min(count, entries)
     if dense:
-        return passes.mapped(source, lambda block: [final.conform(block)], packing=final, nbytes=8.0 * count * width)
+        return passes.mapped(source, finish, packing=final, nbytes=8.0 * count * width)
+    source = passes.mapped(source, finish, packing=final, nbytes=nbytes) if how == "unknown" else source
     passes.census(source)  # runs the shuffle, so a bad entry is reported now and the input is not read again
     return source

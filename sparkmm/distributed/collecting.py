@@ -7,7 +7,7 @@ import numpy as np
 from sparkmm import limits, text
 from sparkmm.distributed import passes
 from sparkmm.distributed.source import Source, View
-from sparkmm.maths import blocks
+from sparkmm.maths import blocks, missing
 from sparkmm.maths.blocks import Block, Data
 
 _DISTRIBUTED = "Write it to a Parquet folder, use to_dataframe(), or apply it to vectors with @."
@@ -20,7 +20,7 @@ def remedy_for(source: Source, otherwise: str) -> str:
     return otherwise
 
 
-def to_dense(view: View) -> Data:
+def to_dense(view: View, has_unknowns: bool = False) -> Data:
     source = view.source
     nbytes = float(source.count) * source.width * source.packing.dtype.itemsize
     # A product of sparse matrices can be nearly full, and is then no smaller as a sparse array.
@@ -28,9 +28,12 @@ def to_dense(view: View) -> Data:
     remedy = "Use to_scipy() to keep it sparse. " + _DISTRIBUTED if fits_sparse else _DISTRIBUTED
     limits.require_room(nbytes, f"A dense {text.shape(view.shape)} array", remedy_for(source, remedy))
     full = np.zeros((source.count, source.width), source.packing.dtype)
+    if has_unknowns:
+        full[...] = np.nan
+    to_array = missing.as_dense if has_unknowns else blocks.dense
     for block in passes.each_block(source):
         rows = slice(block.index[0], block.index[-1] + 1)
-        full[rows if rows.stop - rows.start == len(block) else block.index] = blocks.dense(block.data)
+        full[rows if rows.stop - rows.start == len(block) else block.index] = to_array(block.data)
     return full.T if view.transposed else full
 
 

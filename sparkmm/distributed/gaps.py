@@ -122,6 +122,13 @@ def _closed_rows(source: Source, present: Present) -> Source:
     result = _renumbered(source, numbering, present.count)
     if is_own:
         result.learnt.frobenius, result.learnt.early_gram = source.learnt.frobenius, source.learnt.early_gram
+    if is_own and (narrowed := source.narrowed) is not None:
+
+        def closed_too(columns: Ints | None) -> tuple[Source, Ints | None]:
+            found, places = narrowed(columns)
+            return found.learnt.opened_from or found, places
+
+        result.narrowed = closed_too
     norms = source.learnt.norms.get(False)
     if norms is not None and norms.random_access and norms.stored <= limits.DRIVER_TERMS:  # as a store has them
         result.learnt.norms[False] = passes.made_resident(_renumbered(norms, numbering, present.count))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,11 +12,26 @@ from numpy.typing import NDArray
 from sparkmm.distributed.source import View
 
 
+class _Labels:
+    """A field that may be given a function in place of its array. That is called when the field is first read."""
+
+    def __get__(self, axis: Axis | None, _: object = None) -> NDArray[Any] | None:
+        if axis is None:
+            return None  # which the dataclass takes for the default
+        held = vars(axis)
+        if callable(held["_labels"]):
+            held["_labels"] = held["_labels"]()
+        return held["_labels"]
+
+    def __set__(self, axis: Axis, labels: NDArray[Any] | Callable[[], NDArray[Any]] | None) -> None:
+        vars(axis)["_labels"] = labels
+
+
 @dataclass(frozen=True, eq=False)
 class Axis:
     """What is known of the rows, or of the columns, besides their number."""
 
-    labels: NDArray[Any] | None = None
+    labels: _Labels = _Labels()
     inferred: bool = False  # the size is the highest index seen, so it may stretch
     unordered: object = None  # set when the order is not known to be the user's: see `order`
     counted: bool = False  # a pandas index of 0, 1, 2...: it shows no labels, but matches integer ones
@@ -31,6 +47,7 @@ class Labelled:
     notes: tuple[str, ...] = ()  # how the input was understood
     is_ranking: bool = False  # it holds each row's largest entries, in order
     lists_ranks: bool = False  # a table of this ranking has a column of ranks
+    has_unknowns: bool = False  # it was read with missing="unknown": see `maths.missing`
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -46,7 +63,7 @@ class Labelled:
 
     @property
     def T(self) -> Labelled:
-        return Labelled(self.view.T, (self.axes[1], self.axes[0]))
+        return Labelled(self.view.T, (self.axes[1], self.axes[0]), has_unknowns=self.has_unknowns)
 
     @property
     def row_labels(self) -> NDArray[Any] | None:

@@ -43,7 +43,7 @@ def listed(A: Labelled, rows: bool = True, columns: bool = True) -> Labelled:
     """A with the gaps between its rows, its columns or both closed, and the ids as labels."""
     chosen = A.view.present[0] if rows else None, A.view.present[1] if columns else None
     axes = with_ids(A.axes[0], chosen[0]), with_ids(A.axes[1], chosen[1])
-    return Labelled(gaps.closed(A.view, *chosen), axes)
+    return Labelled(gaps.closed(A.view, *chosen), axes, has_unknowns=A.has_unknowns)
 
 
 def as_table(A: Labelled) -> Labelled:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -54,6 +55,8 @@ class Pairs:
             return "same"
         if a.cache is not None and b.cache is not None and a.cache.pairs_with(b.cache):
             return "zip"
+        if a.cache is None and b.cache is None and _origin(a)[0] is _origin(b)[0]:
+            return "cut both"
         if self._tasks_can_read(a) and self._tasks_can_read(b):
             return "read both"
         if b.random_access and self._tasks_can_read(b):
@@ -67,6 +70,7 @@ class Pairs:
         routes = {
             "same": lambda: a.stream().map(lambda block: (block, block)),
             "zip": self._zipped,
+            "cut both": self._cut_both,
             "read both": self._read_both,
             "look up right": lambda: _looked_up(a, b),
             "look up left": lambda: _looked_up(b, a).map(lambda pair: (pair[1], pair[0])),
@@ -80,6 +84,14 @@ class Pairs:
         return (
             self.a.cache.beside(self.b.cache).noting(lambda: reads.record(self.a)).noting(lambda: reads.record(self.b))
         )
+
+    def _cut_both(self) -> Stream:
+        """Two sets of columns of one source."""
+        (whole, left), (_, right) = _origin(self.a), _origin(self.b)
+        found = whole.stream().map(lambda block, left, right: (left(block)[0], right(block)[0]), left, right)
+        for part in {self.a, self.b} - {whole}:
+            found = found.noting(functools.partial(reads.record, part))
+        return found
 
     def _read_both(self) -> Stream:
         left, right = self.a.reader, self.b.reader
@@ -106,6 +118,10 @@ class Pairs:
                 yield blocks.common_rows(blocks.joined(left), blocks.joined(right))
 
         return engine.grouped([keyed(0, self.a), keyed(1, self.b)], pair, self.nbytes)
+
+
+def _origin(source: Source) -> tuple[Source, Callable[[Block], list[Block]]]:
+    return source.cut_from or (source, lambda block: [block])
 
 
 def _looked_up(scanned: Source, other: Source) -> Stream:

@@ -13,6 +13,7 @@ import numpy as np
 
 from sparkmm import engine
 from sparkmm.distributed import reads
+from sparkmm.distributed.summarised import Summarised
 from sparkmm.engine import MemoryReader, Placement, Reader, Stream
 from sparkmm.maths.blocks import Block, Floats, Ints
 from sparkmm.maths.census import Census
@@ -47,6 +48,10 @@ class Source:
     unnumbered : set when the same rows cost less to read without their indices, which are then arbitrary
     compared : set when each entry compares a row of one matrix with a row of another, as in an exact product
     sums_columns : whether a pass that deflates it should also leave `Learnt.column_sums`
+    narrowed : set when the files can give some columns, or a range of rows, without the rest. Given columns, or None
+        for all, it returns a source of the same rows that has at least those, and their places in it.
+    cut_from : set when it is some columns of another source, to that source and the function that cuts them out
+    summarised : set when it is a range of a store's rows, whose sections have summaries
     """
 
     reader: Reader | None = None
@@ -56,6 +61,9 @@ class Source:
     unnumbered: Stream | None = None
     compared: Comparison | None = None
     sums_columns = False
+    narrowed: Callable[[Ints | None], tuple[Source, Ints | None]] | None = None
+    cut_from: tuple[Source, Callable[[Block], list[Block]]] | None = None
+    summarised: Summarised | None = None
 
     def __init__(self, count: int, packing: Packing, *, nbytes: float, pace: float, stored: int | None = None):
         self.count = count

@@ -14,13 +14,14 @@ from sparkmm.errors import UsageError
 from sparkmm.io import atomic, uploading, writing
 from sparkmm.io.text import formatting
 
-_OF_SVD, _OF_PCA = ("U", "s", "Vt"), ("scores", "mean", "explained_variance")
-_FACTORS = (*(f"{name}." for name in _OF_SVD + _OF_PCA), *atomic.PARQUET_PARTS, uploading.UNFINISHED)
+_OF_SVD_AND_PCA = "U", "s", "Vt", "scores", "mean", "explained_variance", "scale"
+_NAMES = *_OF_SVD_AND_PCA, "Q", "R"
+_FACTORS = (*(f"{name}." for name in _NAMES), *atomic.PARQUET_PARTS, uploading.UNFINISHED)
 
 
 def is_factor(name: str) -> bool:
     stem, _, ending = name.partition(".")
-    return stem in _OF_SVD + _OF_PCA and ending in writing.WRITERS
+    return stem in _NAMES and ending in writing.WRITERS
 
 
 def check(location: str, overwrite: bool) -> None:

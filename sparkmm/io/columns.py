@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from sparkmm.distributed.decoding import uneven
 from sparkmm.errors import DataError
-from sparkmm.maths import blocks
+from sparkmm.maths import blocks, missing
 from sparkmm.maths.blocks import Data, Ints
 
 _types = pa.types
@@ -114,16 +114,26 @@ def widths(column: pa.Array) -> Ints:
     return _lengths(column) if is_array(column.type) else np.ones(len(column), np.int64)
 
 
-def to_rows(column: pa.Array, width: int, dtype: Any, row_of: Callable[[int], Any], name: str, origin: str) -> Data:
-    """A column as rows of ``width`` values. ``row_of`` names the row at a position, for messages."""
+def to_rows(
+    column: pa.Array, width: int, dtype: Any, row_of: Callable[[int], Any], name: str, origin: str, allows_nulls: bool
+) -> Data:
+    """A column as rows of ``width`` values, with NaN for nulls. ``row_of`` names the row at a position."""
 
     def refuse_null(position: int | None) -> None:
-        if position is not None:
-            raise DataError(f"{origin} has a null in row {row_of(position)}, column {name!r}. Fill it or drop the row.")
+        if position is not None and not allows_nulls:
+            raise missing.refusal(origin, np.nan, row_of(position), repr(name), nan_is="a null")
 
-    refuse_null(first_null(column))
+    if not allows_nulls:
+        refuse_null(first_null(column))
     if is_number(column.type):
         return to_numpy(column, dtype)[:, None]
+    if column.null_count:
+        valid = np.flatnonzero(column.is_valid().to_numpy(zero_copy_only=False))
+        rows = to_rows(column.drop_null(), width, dtype, lambda at: row_of(valid[at]), name, origin, True)
+        with_nulls = blocks.stacked([rows, np.full((1, width), np.nan, dtype)])
+        places = np.full(len(column), len(valid))
+        places[valid] = np.arange(len(valid))
+        return with_nulls[places]
     found = widths(column)
     if np.any(found != width):
         odd = int(np.argmax(found != width))

@@ -17,7 +17,7 @@ from sparkmm.errors import DataError, UsageError
 from sparkmm.io import columns, labels
 from sparkmm.io.options import Options, find
 from sparkmm.io.table import Table
-from sparkmm.maths import blocks
+from sparkmm.maths import missing
 from sparkmm.maths.blocks import Ints
 
 _BATCH = 2**18
@@ -34,6 +34,7 @@ class _Decoder:
     symmetric: bool
     base: int
     origin: str
+    if_missing: str
 
     def _positions(self, ids: pa.Array, name: str) -> Ints:
         found = columns.to_ids(ids, name, self.origin)
@@ -48,12 +49,9 @@ class _Decoder:
             for ids, known, name in zip(raw, self.labels, self.names, strict=False)
         )
         values = np.ones(len(rows), self.dtype) if len(raw) == 2 else columns.to_numpy(raw[2], self.dtype)
-        if (bad := blocks.first_non_finite(values[:, None])) is not None:
-            what = "an infinite value" if np.isinf(bad[2]) else "a null or NaN"
-            row, column = (ids[bad[0]].as_py() for ids in raw[:2])
-            raise DataError(
-                f"{self.origin} has {what} in row {row!r}, column {column!r}. Replace it or drop the entry."
-            )
+        if len(refused := np.flatnonzero(missing.are_refused(values, self.if_missing))):
+            row, column = (repr(ids[refused[0]].as_py()) for ids in raw[:2])
+            raise missing.refusal(self.origin, values[refused[0]], row, column, nan_is="a null or NaN")
         found = Entries(rows, places, values)
         return found.mirrored() if self.symmetric else found
 
@@ -118,7 +116,7 @@ def read(table: Table, options: Options) -> Labelled:
         raise UsageError(f"base shifts ids that are positions, and the ids of {origin} are labels. Leave out base=.")
     dtype = columns.storage_type(table.types[chosen[2]]) if len(chosen) == 3 else np.dtype(np.float64)
     dtype = dtype if len(chosen) == 3 and pa.types.is_floating(table.types[chosen[2]]) else np.dtype(np.float64)
-    decoder = _Decoder([table.names[i] for i in chosen], known, dtype, options.symmetric, base, origin)
+    decoder = _Decoder([table.names[i] for i in chosen], known, dtype, options.symmetric, base, origin, options.missing)
     stream = table.batches(chosen, False, _BATCH)
     seen = assembling.extent(stream, decoder)
     declared = options.shape or (None if options.relabel else table.declared_shape)
@@ -131,7 +129,9 @@ def read(table: Table, options: Options) -> Labelled:
             raise DataError(f"{origin} has {has}, which does not fit the shape {text.shape(declared)}.")
     shape = declared or (sizes[0], sizes[1])
     assembling.require_indexable(shape, origin, _RELABEL)
-    source = assembling.from_entries(stream, decoder, shape=shape, entries=seen.entries, dtype=dtype)
+    source = assembling.from_entries(
+        stream, decoder, shape=shape, entries=seen.entries, dtype=dtype, if_missing=options.missing
+    )
     rows, places = (Axis(None if ids is None else labels.as_numpy(ids), inferred=declared is None) for ids in known)
     unused = [table.names[i] for i in table.ordinary() if i not in chosen]
     notes = [

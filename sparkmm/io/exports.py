@@ -90,7 +90,7 @@ def _sql_schema(schema: pa.Schema) -> str:
     def name(kind: pa.DataType) -> str:
         return f"array<{name(kind.value_type)}>" if pa.types.is_list(kind) else _SQL_TYPES[str(kind)]
 
-    return ", ".join(f"`{field.name}` {name(field.type)}" for field in schema)
+    return ", ".join(f"`{field.name.replace('`', '``')}` {name(field.type)}" for field in schema)
 
 
 def to_dataframe(A: Labelled, labelled: bool = True, ranked: bool = False) -> DataFrame:
@@ -98,3 +98,17 @@ def to_dataframe(A: Labelled, labelled: bool = True, ranked: bool = False) -> Da
     return engine.to_frame(
         source.stream().map(lambda block, encode: encode(block), encoder), _sql_schema(encoder.schema)
     )
+
+
+def to_wide_dataframe(A: Labelled) -> DataFrame:
+    """Of a dense matrix with labelled columns: the rows' labels or ids, and then a column for each of its own."""
+    assert A.column_labels is not None
+    names, labels = [A.axes[0].id_column or "index", *A.column_labels], arrow_labels(A.row_labels)
+    kinds = [pa.int64() if labels is None else labels.type, *[pa.from_numpy_dtype(A.dtype)] * A.shape[1]]
+    schema = pa.schema(list(zip(names, kinds, strict=True)))
+
+    def encode(block: Block, labels: pa.Array | None) -> pa.RecordBatch:
+        first = block.index if labels is None else labels.take(block.index)
+        return pa.record_batch([first, *np.ascontiguousarray(block.data.T)], schema=schema)
+
+    return engine.to_frame(gaps.with_zero_rows(A.view).source.stream().map(encode, labels), _sql_schema(schema))

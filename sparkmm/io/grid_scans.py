@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,19 +14,19 @@ import numpy as np
 import pyarrow as pa
 
 from sparkmm import engine, limits
-from sparkmm.distributed import decoding, first_read, shuffle
+from sparkmm.distributed import decoding, first_read, gaps, shuffle
 from sparkmm.distributed.decoding import Survey
 from sparkmm.distributed.first_read import Work
 from sparkmm.distributed.ranged import Ranged
-from sparkmm.distributed.source import Source
+from sparkmm.distributed.source import Source, View
 from sparkmm.engine import Input, Place, Placement, Stream
 from sparkmm.errors import DataError
 from sparkmm.io import columns, labels
 from sparkmm.io.table import Table
-from sparkmm.maths import blocks
+from sparkmm.maths import blocks, missing
 from sparkmm.maths.blocks import Block, Ints
 from sparkmm.maths.census import Census
-from sparkmm.maths.coverage import Coverage
+from sparkmm.maths.coverage import Coverage, Present
 from sparkmm.maths.packing import Packing, packing_of
 
 _ID_BATCH = 2**18
@@ -40,6 +41,7 @@ class Decoder:
     widths: list[int]
     dtype: np.dtype[Any]
     origin: str
+    if_missing: str
     id_name: str = "position"
     labels: pa.Array | None = None
 
@@ -63,11 +65,14 @@ class Decoder:
             seen += len(batch)
 
     def _block(self, batch: pa.RecordBatch, ids: Ints, row_of: Any) -> Block:
+        allows_nulls = self.if_missing != "refuse"
         pieces = [
-            columns.to_rows(columns.plain(column), width, self.dtype, row_of, name, self.origin)
+            columns.to_rows(columns.plain(column), width, self.dtype, row_of, name, self.origin, allows_nulls)
             for column, width, name in zip(batch.columns, self.widths, self.names, strict=False)
         ]
-        return blocks.checked(Block(ids, blocks.beside(pieces)), self.origin, row_of=row_of)
+        data = blocks.beside(pieces)
+        data = blocks.dense(data) if self.if_missing == "unknown" else data  # a sparse vector's zeros are known
+        return missing.checked(Block(ids, data), self.origin, self.if_missing, row_of=row_of)
 
     def __call__(self, batch: pa.RecordBatch) -> Iterator[Block]:
         return (blocks.ordered(block.index, block.data) for block in self.as_they_come(batch))
@@ -153,6 +158,7 @@ def scan(table: Table, values: list[int], ids: int | None, decoder: Decoder, wor
     """Reads only the ids, unless some rows may be sparse or there is ``work`` to do with them."""
     width, dtype, chosen = sum(decoder.widths), decoder.dtype, values + ([] if ids is None else [ids])
     may_be_sparse = any(columns.is_vector(table.types[i]) and table.may_be_sparse(i) for i in values)
+    may_be_sparse = may_be_sparse and decoder.if_missing != "unknown"
     batch_rows = blocks.rows_per_block(min(width, 4096) if may_be_sparse else width, dtype.itemsize)
     work = work if work is not None and (ids is not None or not work.needs_ids) else None
     if ids is None and table.can_skip_numbering(will_read=work is not None):
@@ -216,6 +222,30 @@ def source_of(table: Table, scan: Scan, count: int) -> Source:
     if scan.work_done is not None:
         scan.work_done[0].leave(source, scan.work_done[1])
     source.unnumbered = scan.unnumbered
+    if table.reads_columns_apart and not packing.is_sparse and (scan.in_place or scan.rising):
+        source.narrowed = functools.partial(_narrowed, table, scan, count)
     if not packing.is_sparse and (first_batches := table.first_rows_of(scan.columns, not scan.has_ids)) is not None:
         source.first_rows = lambda rows: blocks.joined([found for b in first_batches(rows) for found in decoder(b)])
     return source
+
+
+def _narrowed(table: Table, scan: Scan, count: int, wanted: Ints | None) -> tuple[Source, Ints | None]:
+    """`Source.narrowed`, for a table whose ids rise, so that a row's rank among the ids is its position."""
+    whole = scan.decoder
+    edges = np.cumsum([0, *whole.widths])
+    owners = np.arange(len(whole.widths)) if wanted is None else np.searchsorted(edges, wanted, side="right") - 1
+    used = np.unique(owners).tolist() or [0]
+    widths = [whole.widths[i] for i in used]
+    decoder = Decoder([whole.names[i] for i in used], widths, whole.dtype, whole.origin, whole.if_missing)
+    packing = packing_of(sum(widths), False, whole.dtype)
+    batch_rows = blocks.rows_per_block(packing.width, whole.dtype.itemsize)
+    reader = table.reader(
+        [scan.columns[i] for i in used], batch_rows, lambda batch: map(packing.conform, decoder(batch))
+    )
+    assert reader is not None
+    nbytes = scan.rows * (packing.width * whole.dtype.itemsize + 8)
+    by_position = View(Ranged(reader, scan.rows, packing, nbytes=nbytes, pace=scan.stream.pace))
+    source = gaps.opened(by_position, Present.of(scan.coverage, count), None).source
+    if wanted is None:
+        return source, None
+    return source, wanted - edges[owners] + np.cumsum([0, *widths])[np.searchsorted(used, owners)]

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from sparkmm import text
+from sparkmm.distributed import passes
 from sparkmm.distributed.first_read import Work
 from sparkmm.distributed.labelled import Axis, Labelled
 from sparkmm.distributed.source import Source, View
@@ -19,6 +21,7 @@ from sparkmm.io.grid_columns import Choice
 from sparkmm.io.grid_scans import Decoder
 from sparkmm.io.options import Options
 from sparkmm.io.table import Table
+from sparkmm.maths import missing
 from sparkmm.maths.coverage import Present
 
 
@@ -29,13 +32,13 @@ def read(table: Table, options: Options, size: tuple[int, int] | None = None, wo
     if shape is None and choice.is_part and table.declared_shape and choice.values == [len(table.names) - 1]:
         shape = table.declared_shape if choice.ids == 0 else None  # our own file, with its one column of values named
     dtype = np.result_type(*(columns.storage_type(table.types[i]) for i in choice.values))
-    decoder = Decoder(
-        [table.names[i] for i in choice.values], _widths(table, choice.values, shape), dtype, table.origin
-    )
+    widths = _widths(table, choice.values, shape, options.missing)
+    decoder = Decoder([table.names[i] for i in choice.values], widths, dtype, table.origin, options.missing)
     if choice.ids is None:
         source, rows, notes = _in_order(table, choice.values, choice.index, decoder, options, work)
     else:
         gaps_are_zeros = bool(options.shape) or (size is None and table.declared_ids[0] is None)
+        gaps_are_zeros = gaps_are_zeros and options.missing != "unknown"
         source, rows, notes = _by_id(table, choice, decoder, options, shape, gaps_are_zeros, work)
     places = Axis(_column_labels(table, choice))
     if shape is not None and shape == table.declared_shape:
@@ -128,7 +131,7 @@ def _column_labels(table: Table, choice: Choice) -> Any:
     )
 
 
-def _widths(table: Table, values: list[int], shape: tuple[int, int] | None) -> list[int]:
+def _widths(table: Table, values: list[int], shape: tuple[int, int] | None, if_missing: str) -> list[int]:
     if all(columns.is_number(table.types[i]) for i in values):
         return [1] * len(values)
     first = table.first_row(values)
@@ -136,9 +139,24 @@ def _widths(table: Table, values: list[int], shape: tuple[int, int] | None) -> l
         if shape is None or len(values) > 1:
             raise DataError(f"{table.origin} has no rows, so its width is unknown. Give shape=.")
         return [shape[1]]
+    widths = []
     for i, column in zip(values, first.columns, strict=True):
-        if column.null_count:
-            raise DataError(
-                f"{table.origin} has a null in its first row (row 0 by position), column {table.names[i]!r}."
-            )
-    return [int(columns.widths(columns.plain(column))[0]) for column in first.columns]
+        if column.null_count and if_missing == "refuse":
+            place = f"its first row (row 0 by position), column {table.names[i]!r}"
+            raise DataError(f"{table.origin} has a null in {place}. {missing.REMEDY}")
+        is_unseen = column.null_count and columns.is_nested(table.types[i])
+        widths.append(_longest(table, i) if is_unseen else int(columns.widths(columns.plain(column))[0]))
+    return widths
+
+
+def _longest(table: Table, column: int) -> int:
+    """The width of a column of vectors whose first is missing. Each task looks only until it has found one."""
+
+    def look(part: Iterator[pa.RecordBatch]) -> int:
+        found = filter(len, (columns.plain(batch.column(0)).drop_null() for batch in part))
+        return next((int(columns.widths(vectors)[0]) for vectors in found), 0)
+
+    width = passes.fold(table.batches([column], False, 256), look, max, nbytes=8, what="reading the shape")
+    if not width:
+        raise DataError(f"{table.origin} has only nulls in {table.names[column]!r}, so its width is unknown.")
+    return width

@@ -12,13 +12,15 @@ from sparkmm.distributed.memory import MemorySource
 from sparkmm.distributed.source import View
 from sparkmm.errors import DataError
 from sparkmm.io.options import Options
-from sparkmm.maths import blocks
+from sparkmm.maths import blocks, missing
 
 
 def from_dense(x: Any, options: Options, origin: str = "The array") -> Labelled:
     options.allow("an array", "shape", "partitions")
     if np.ma.is_masked(x):
-        raise DataError(f"{origin} has masked values, first at {np.argwhere(x.mask)[0].tolist()}. Fill them.")
+        if options.missing == "refuse":
+            raise DataError(f"{origin} has a masked value at {np.argwhere(x.mask)[0].tolist()}. {missing.REMEDY}")
+        x = x.astype(blocks.storage_type(x.dtype, origin)).filled(np.nan)
     array = _as_array(x, origin)
     if array.ndim not in (1, 2):
         raise DataError(f"{origin} has shape {array.shape}. A matrix has two dimensions.")
@@ -28,7 +30,7 @@ def from_dense(x: Any, options: Options, origin: str = "The array") -> Labelled:
     # Norms are kept, so the values must not change afterwards. A read-only array is trusted not to.
     convert = np.array if array.flags.writeable else np.asarray
     held = convert(held, blocks.storage_type(array.dtype, origin), order="C")
-    block = blocks.checked(blocks.whole(held), origin, by_columns)
+    block = missing.checked(blocks.whole(held), origin, options.missing, by_columns)
     options.check_shape((array.shape[0], array.shape[1]), origin)
     return Labelled(View(MemorySource(block, len(block), partitions=options.partitions), by_columns))
 
@@ -45,7 +47,7 @@ def _as_array(x: Any, origin: str) -> Any:
     if array.dtype.kind != "O":
         return array
     try:
-        return array.astype(np.float64)  # None becomes NaN, which is then refused with its place
+        return array.astype(np.float64)  # None becomes NaN, and so a missing value
     except (TypeError, ValueError):
         raise DataError(f"{origin} holds objects that are not numbers.") from None
 
@@ -59,8 +61,10 @@ def from_sparse(x: Any, options: Options, origin: str = "The sparse matrix") -> 
     by_columns = x.format == "csc"
     held = sparse.coo_array(x.T if by_columns else x)
     # Repeated entries are added as floats, where small integer types cannot wrap round.
-    block = blocks.from_entries(
-        held.row, held.col, held.data.astype(blocks.storage_type(x.dtype, origin)), held.shape[1]
-    )
-    blocks.checked(block, origin, by_columns)
+    values, how = held.data.astype(blocks.storage_type(x.dtype, origin)), options.missing
+    if len(refused := np.flatnonzero(missing.are_refused(values, how))):
+        place = held.row[refused[0]], held.col[refused[0]]
+        raise missing.refusal(origin, values[refused[0]], *place[:: -1 if by_columns else 1])
+    block = missing.finished(missing.gathered(held.row, held.col, values, held.shape[1], how), how)
+    missing.checked(block, origin, "drop", by_columns)  # the sum of repeated entries may have overflowed
     return Labelled(View(MemorySource(block, held.shape[0], partitions=options.partitions), by_columns))

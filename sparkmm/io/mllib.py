@@ -17,6 +17,7 @@ from sparkmm.errors import DataError
 from sparkmm.io import grids, layouts
 from sparkmm.io.dataframes import FrameTable
 from sparkmm.io.options import Options
+from sparkmm.maths import missing
 
 KINDS = ("RowMatrix", "IndexedRowMatrix", "CoordinateMatrix", "BlockMatrix")
 
@@ -28,7 +29,7 @@ def read(x: Any, kind: str, options: Options) -> Labelled:
     if kind == "BlockMatrix":
         assert shape is not None
         options.check_shape(shape, table.origin)
-        return _from_blocks(table, shape, (x.rowsPerBlock, x.colsPerBlock))
+        return _from_blocks(table, shape, (x.rowsPerBlock, x.colsPerBlock), options.missing)
     if kind == "RowMatrix":
         found = grids.read(table, options)
         return Labelled(found.view, (Axis(unordered=engine.spark().order_of_mllib(x)), Axis()), found.notes)
@@ -42,7 +43,7 @@ def read(x: Any, kind: str, options: Options) -> Labelled:
     )
 
 
-def _from_blocks(table: FrameTable, shape: tuple[int, int], steps: tuple[int, int]) -> Labelled:
+def _from_blocks(table: FrameTable, shape: tuple[int, int], steps: tuple[int, int], if_missing: str) -> Labelled:
     origin = table.origin
 
     def decode(batch: pa.RecordBatch) -> Entries:  # of one block
@@ -58,14 +59,16 @@ def _from_blocks(table: FrameTable, shape: tuple[int, int], steps: tuple[int, in
         else:
             outer, inner = np.divmod(np.arange(len(values)), max(1, block["numCols" if by_rows else "numRows"].as_py()))
         rows, columns = (top + outer, left + inner) if by_rows else (top + inner, left + outer)
-        if (bad := ~np.isfinite(values) | (rows >= shape[0]) | (columns >= shape[1])).any():
-            at = np.argmax(bad)
+        if len(outside := np.flatnonzero((rows >= shape[0]) | (columns >= shape[1]))):
             raise DataError(
-                f"{origin} has {values[at]} in row {rows[at]}, column {columns[at]}, which is not finite or not inside."
+                f"{origin} has row {rows[outside[0]]}, column {columns[outside[0]]}, which is not inside it."
             )
+        if len(refused := np.flatnonzero(missing.are_refused(values, if_missing))):
+            raise missing.refusal(origin, values[refused[0]], rows[refused[0]], columns[refused[0]])
         return Entries(rows, columns, values)
 
     stream = table.batches([0, 1], False, 1)
     entries = assembling.extent(stream, decode).entries
-    dense = 0 < shape[0] * shape[1] <= 2 * entries
-    return Labelled(View(assembling.from_entries(stream, decode, shape=shape, entries=entries, dense=dense)))
+    dense = 0 < shape[0] * shape[1] <= 2 * entries and if_missing != "unknown"
+    source = assembling.from_entries(stream, decode, shape=shape, entries=entries, dense=dense, if_missing=if_missing)
+    return Labelled(View(source))

@@ -16,7 +16,7 @@ from sparkmm.io.arrays import ArrayFile
 from sparkmm.io.files import File
 from sparkmm.io.options import Options
 from sparkmm.io.storage import systems
-from sparkmm.maths import blocks
+from sparkmm.maths import blocks, missing
 from sparkmm.maths.blocks import Block, Floats, Ints
 from sparkmm.maths.packing import packing_of
 
@@ -27,6 +27,7 @@ class NpyReader:
     starts: Ints
     dtype: np.dtype[Any]
     by_columns: bool
+    if_missing: str
     random_access = True
 
     @property
@@ -50,8 +51,8 @@ class NpyReader:
                     index = np.arange(some.start, some.stop) if isinstance(some, range) else some
                     rows = slice(some.start - first, some.stop - first) if isinstance(some, range) else some - first
                     data = np.require(array[rows], self.dtype, "A")
-                    blocks.checked(Block(index - first, data), part.file.path, self.by_columns)
-                    yield Block(index, data)
+                    own = missing.checked(Block(index - first, data), part.file.path, self.if_missing, self.by_columns)
+                    yield Block(index, own.data)
 
 
 def _header(file: File) -> tuple[Any, int]:
@@ -69,7 +70,7 @@ def read(found: list[File], origin: str, options: Options) -> Labelled:
         part.require_whole()
     starts = np.cumsum([0, *(part.shape[0] for part in parts)])
     count, width = int(starts[-1]), parts[0].shape[1]
-    reader = NpyReader(parts, starts, dtype, by_columns)
+    reader = NpyReader(parts, starts, dtype, by_columns, options.missing)
     nbytes, is_far = count * (width * dtype.itemsize + 8), systems.is_far(found[0].system)
     source = Ranged(reader, count, packing_of(width, False, dtype), nbytes=nbytes, pace=0.25, only_in_tasks=is_far)
     view = View(source, by_columns)

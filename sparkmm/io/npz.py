@@ -21,7 +21,7 @@ from sparkmm.errors import DataError
 from sparkmm.io import arrays, compression, files, memory
 from sparkmm.io.files import File
 from sparkmm.io.options import Options
-from sparkmm.maths import blocks
+from sparkmm.maths import blocks, missing
 from sparkmm.maths.blocks import Block
 from sparkmm.maths.packing import packing_of
 
@@ -102,7 +102,7 @@ def dense(members: list[_Member], origin: str, options: Options) -> Labelled:
             count = array.size // width if width else 0
             for low in range(0, count, step):
                 data = array.take(min(step, count - low) * width).reshape(-1, width).astype(dtype)
-                blocks.checked(blocks.whole(data, low), member.file.path, by_columns)
+                data = missing.checked(blocks.whole(data, low), member.file.path, options.missing, by_columns).data
                 yield blocks.whole(data, member.first + low)
 
     numbered = [_Member(member.file, member.name, first) for member, first in zip(members, starts, strict=False)]
@@ -136,7 +136,7 @@ def _sparse(member: _Member, names: list[str], origin: str, options: Options) ->
                 getattr(loaded, "check_format", bool)()
             except (ValueError, KeyError) as error:
                 raise DataError(f"{origin} is damaged: {error}") from None
-        return Labelled(memory.from_sparse(loaded, Options(), origin).view, notes=notes)
+        return Labelled(memory.from_sparse(loaded, Options(missing=options.missing), origin).view, notes=notes)
     held = shape[::-1] if form == "csc" else shape
 
     def entries(member: _Member) -> Iterator[Entries]:
@@ -162,13 +162,18 @@ def _sparse(member: _Member, names: list[str], origin: str, options: Options) ->
                 outside = (
                     (np.minimum(found.rows, found.columns) < 0) | (found.rows >= held[0]) | (found.columns >= held[1])
                 )
-                if (bad := outside | ~np.isfinite(found.values)).any():
+                if (bad := outside | missing.are_refused(found.values, options.missing)).any():
                     at = np.argmax(bad)
                     row, column = (found.rows[at], found.columns[at])[:: -1 if form == "csc" else 1]
-                    why = "outside the matrix" if outside[at] else "not finite"
-                    raise DataError(f"{origin} has {found.values[at]} in row {row}, column {column}, which is {why}.")
+                    if not outside[at]:
+                        raise missing.refusal(origin, found.values[at], row, column)
+                    raise DataError(
+                        f"{origin} has an entry in row {row}, column {column}, which is outside the matrix."
+                    )
                 yield found
 
     stream = files.stream([member], [12 * count], entries, pace=10.0, resident=12 * count <= limits.RESIDENT_BYTES)
-    source = assembling.from_entries(stream, assembling.as_they_are, shape=held, entries=count, dtype=dtype)
+    source = assembling.from_entries(
+        stream, assembling.as_they_are, shape=held, entries=count, dtype=dtype, if_missing=options.missing
+    )
     return Labelled(View(source, transposed=form == "csc"), notes=notes)

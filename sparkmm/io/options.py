@@ -11,6 +11,7 @@ from typing import TypeAlias
 
 from sparkmm import checks, text
 from sparkmm.errors import DataError, UsageError
+from sparkmm.maths import missing
 
 Name: TypeAlias = str | int
 
@@ -50,6 +51,7 @@ class Options:
     decimal: str | None = None
     encoding: str | None = None
     base: int | None = None
+    missing: str = "refuse"
 
     def __post_init__(self) -> None:
         shape = self.shape
@@ -60,6 +62,7 @@ class Options:
             object.__setattr__(self, "shape", (int(shape[0]), int(shape[1])))
         if self.partitions is not None:
             checks.whole_number("partitions", self.partitions, 100_000)
+        checks.one_of("missing", self.missing, missing.CHOICES)
         if self.layout is not None:
             checks.one_of("layout", self.layout, ("grid", "entries"))
         if self.decimal is not None:
@@ -80,7 +83,15 @@ class Options:
             object.__setattr__(self, "delimiter", delimiter)
 
     def given(self) -> list[str]:
-        return [f.name for f in dataclasses.fields(self) if getattr(self, f.name) is not f.default]
+        """Those that are set, apart from ``missing``, which every reader takes."""
+        return [
+            f.name for f in dataclasses.fields(self) if getattr(self, f.name) is not f.default and f.name != "missing"
+        ]
+
+    def allow_none(self, kind: str) -> None:
+        self.allow(kind)
+        if self.missing != "refuse":
+            raise UsageError(f"The option missing does not apply to {kind}. Give it where the data is first read.")
 
     def allow(self, kind: str, *names: str) -> None:
         """Refuse the options that would otherwise be silently ignored."""

@@ -34,6 +34,8 @@ def _to_arrow(series: Any) -> pa.Array:
         array = pa.array(series.sparse.to_dense() if hasattr(series, "sparse") else series)
     except (pa.ArrowException, TypeError, ValueError, OverflowError):
         array = pa.array(series.astype(str))  # mixed ids, or something that will be refused as not numbers
+    if pa.types.is_null(array.type):  # every value is missing
+        array = array.cast(pa.float64())
     return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
 
 
@@ -68,6 +70,7 @@ def read(x: Any, options: Options) -> Labelled:
         frame.shape[1]
         and all(str(kind).startswith("Sparse") and kind.fill_value == 0 for kind in frame.dtypes)
         and not options.given()
+        and options.missing != "unknown"  # under which a sparse matrix's zeros would be unknown
     ):
         found = memory.from_sparse(frame.sparse.to_coo(), options, _ORIGIN)
         return Labelled(View(found.view.source), (_axis(frame.index), _axis(frame.columns)))

@@ -82,6 +82,7 @@ class ParquetTable(Table):
         if found[0].only_through_spark and self._files:
             rows = [sum(group.rows for group in whole.groups) for whole in self._files]
             self._scan = found[0].system.parquet_scan([whole.file for whole in self._files], rows)
+        self.reads_columns_apart = self._scan is None
         self.is_at_hand = systems.is_local(found[0].system) and len(self._groups) <= _MOST_GROUPS_AT_HAND
         self.notes = (f"Parquet, {text.count(len(found), 'file')}{', read through Spark' if self._scan else ''}",)
         # A log's files were written at different times, so what one says of itself does not hold for the table.

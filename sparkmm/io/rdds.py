@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -16,7 +17,7 @@ from sparkmm.distributed.source import View
 from sparkmm.errors import DataError
 from sparkmm.io import columns, row_ids
 from sparkmm.io.options import Options
-from sparkmm.maths import blocks
+from sparkmm.maths import blocks, missing
 from sparkmm.maths.blocks import Block, Data, Ints
 from sparkmm.maths.coverage import Present
 from sparkmm.maths.packing import packing_of
@@ -39,7 +40,7 @@ def _stored(vector: Any) -> tuple[int, Any, Any]:
     return values.size, None, values
 
 
-def _batches(records: Iterable[Any]) -> Iterator[Block]:
+def _batches(if_missing: str, records: Iterable[Any]) -> Iterator[Block]:
     """The rows as they come, so their ids may be out of order or repeat."""
     records = iter(records)
     for first in records:
@@ -48,7 +49,9 @@ def _batches(records: Iterable[Any]) -> Iterator[Block]:
             size = _stored(vector)[2].size
         except (TypeError, ValueError):
             raise _not_a_pair(first) from None
-        yield _block([first, *itertools.islice(records, min(2**14, blocks.rows_per_block(size, 8)) - 1)])
+        block = _block([first, *itertools.islice(records, min(2**14, blocks.rows_per_block(size, 8)) - 1)], if_missing)
+        block = missing.checked(block, _ORIGIN, if_missing)
+        yield Block(block.index, blocks.dense(block.data)) if if_missing == "unknown" else block
 
 
 def _not_a_pair(record: Any) -> DataError:
@@ -59,7 +62,7 @@ def _not_a_pair(record: Any) -> DataError:
     )
 
 
-def _block(records: list[Any]) -> Block:
+def _block(records: list[Any], if_missing: str) -> Block:
     pairs = records if isinstance(records[0], tuple) else list(map(_as_pair, records))
     try:
         keys, vectors = zip(*pairs, strict=True)
@@ -71,8 +74,8 @@ def _block(records: list[Any]) -> Block:
     ids = columns.checked_ids(numbers, "the index", _ORIGIN)
     data = _all_at_once(vectors)
     if data is None:
-        data = _one_by_one(ids, vectors)
-    return blocks.checked(Block(ids, data), _ORIGIN)
+        data = _one_by_one(ids, vectors, if_missing)
+    return Block(ids, data)
 
 
 def _all_at_once(vectors: tuple[Any, ...]) -> Data | None:
@@ -87,13 +90,16 @@ def _all_at_once(vectors: tuple[Any, ...]) -> Data | None:
     return data.astype(blocks.storage_type(data.dtype, _ORIGIN), copy=False)
 
 
-def _one_by_one(ids: Ints, vectors: tuple[Any, ...]) -> Data:
+def _one_by_one(ids: Ints, vectors: tuple[Any, ...], if_missing: str) -> Data:
     """Vector objects, which have to be opened in turn, and rows with something wrong."""
     opened = [_stored(vector) for vector in vectors]
     width = opened[0][0]
-    for row, (size, _, values) in zip(ids.tolist(), opened, strict=True):
+    for at, (row, (size, places, values)) in enumerate(zip(ids.tolist(), opened, strict=True)):
         if values.dtype.kind == "O" and any(value is None for value in values.ravel()):
-            raise DataError(f"{_ORIGIN} has a null in row {row}. Fill it or drop the row.")
+            if if_missing == "refuse":
+                raise DataError(f"{_ORIGIN} has a null in row {row}. {missing.REMEDY}")
+            if values.ndim == 1:
+                opened[at] = size, places, np.array([np.nan if value is None else value for value in values])
         if values.ndim != 1:
             raise DataError(f"{_ORIGIN} has an array of shape {values.shape} in row {row}, where a vector belongs.")
         if size != width:
@@ -114,7 +120,7 @@ def _in_order(block: Block) -> list[Block]:
 def read(rdd: Any, options: Options, work: first_read.Work | None = None) -> Labelled:
     """The RDD is read once now, to find its shape. ``work`` is done in the same read."""
     options.allow("an RDD", "shape")
-    stream, shape = engine.spark().from_rdd(rdd, _batches), options.shape
+    stream, shape = engine.spark().from_rdd(rdd, functools.partial(_batches, options.missing)), options.shape
     if work is None:
         found, result = decoding.survey(stream, lambda block: [block], origin=_ORIGIN), None
     else:
@@ -134,5 +140,5 @@ def read(rdd: Any, options: Options, work: first_read.Work | None = None) -> Lab
         source.learn_census(found.census)
         if work is not None and result is not None:
             work.leave(source, result)
-    source.present = Present.of(coverage, count) if shape is None else None, None
+    source.present = Present.of(coverage, count) if shape is None or options.missing == "unknown" else None, None
     return Labelled(View(source), (Axis(inferred=shape is None), Axis()), row_ids.notes_on_gaps(source.present[0]))

@@ -26,11 +26,13 @@ from sparkmm.io import (
 from sparkmm.io.datasets import Dataset
 from sparkmm.io.files import File
 from sparkmm.io.options import TABLE_OPTIONS, TEXT_OPTIONS, Options
+from sparkmm.io.single_cell import hdf5, tenx
+from sparkmm.io.single_cell import layouts as single_cell_layouts
 from sparkmm.io.storage import systems
 from sparkmm.io.table import Table
 from sparkmm.io.text import delimited, libsvm, lines, matrix_market
 
-FORMATS = ("parquet", "csv", "tsv", "mtx", "libsvm", "npy", "npz", "store", "sketch", "table")
+FORMATS = ("parquet", "csv", "tsv", "mtx", "libsvm", "npy", "npz", "10x", "h5", "store", "sketch", "table")
 
 
 def read(location: str, format: str | None, options: Options) -> Labelled | Contents:
@@ -48,9 +50,13 @@ def read(location: str, format: str | None, options: Options) -> Labelled | Cont
             return named_tables.read(location, options)
         raise
     origin = redaction.without_secrets(location)
-    format = format or _recognise(dataset.files[0])
+    format = format or ("10x" if tenx.is_folder(dataset.files) else _recognise(dataset.files[0]))
+    if format == "h5" or (format == "10x" and len(dataset.files) == 1 and _recognise(dataset.files[0]) == "h5"):
+        return single_cell_layouts.read(dataset.files, origin, options)
+    if format == "10x":
+        return tenx.read_folder(dataset.files, origin, options)
     if format == "sketch":
-        options.allow("a sketch")
+        options.allow_none("a sketch")
         return sketch_files.read(dataset.files)
     if format == "parquet":
         options.allow("Parquet", *TABLE_OPTIONS)
@@ -104,12 +110,16 @@ def _recognise(file: File) -> str:
         return "sketch" if sketch_files.MARK in npz.names_in(file) else "npz"
     with compression.opened(file, packed) as stream:
         start = stream.read(6)
+    if start == hdf5.SIGNATURE and packed:
+        raise DataError(f"{file.path} is an HDF5 file inside {packed}. Unpack it, so that it can be read in pieces.")
+    if start == hdf5.SIGNATURE:
+        return "h5"
     if start.startswith(b"PAR1") and packed:
         raise DataError(f"{file.path} is a Parquet file inside {packed}. Unpack it: Parquet compresses itself.")
     if start.startswith(b"PAR1") or start == b"\x93NUMPY":
         return "parquet" if start.startswith(b"PAR1") else "npy"
     ending = re.sub(r"\.(gz|bz2|xz|zst|lz4|zip)$", "", file.name.lower()).rpartition(".")[2]
-    if ending in ("parquet", "npy", "npz"):
+    if ending in ("parquet", "npy", "npz", "h5", "h5ad"):
         raise DataError(
             f"{file.path} is {'not' if start else 'empty, so it is not'} a .{ending} file, whatever its name says."
         )

@@ -57,7 +57,7 @@ def to_save(A: Labelled) -> list[Any] | None:
 
 def restore(A: Labelled, table: Table, options: Options) -> Labelled:
     """Give a matrix that was just read from ``table`` the gaps that were saved with it, unless told its shape."""
-    if options.shape is not None or A.shape != table.declared_shape:
+    if (options.shape is not None and options.missing != "unknown") or A.shape != table.declared_shape:
         return A
     source, notes = A.view.source, A.notes
     present = list(source.present)

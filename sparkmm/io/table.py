@@ -31,6 +31,7 @@ class Table:
     if_ids_repeat: str | None = None  # the refusal, where that would show that the files do not belong together
     length: int | None = None  # the number of rows, if that is known without a pass
     is_at_hand = False  # whether the driver can read a short column sooner than a Spark job could start
+    reads_columns_apart = False  # whether it has a `reader`, which then leaves the other columns unread
     first_rows = 0  # it has at least this many
     row_order: RowOrder | None = None  # set where the order of its files is not known to be the user's
 

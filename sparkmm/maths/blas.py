@@ -12,7 +12,7 @@ import functools
 from typing import Any
 
 import numpy as np
-from scipy.linalg import cython_blas
+from scipy.linalg import cython_blas, cython_lapack
 
 _TYPES: dict[np.dtype[Any], tuple[str, Any]] = {
     np.dtype(np.float64): ("d", ctypes.c_double),
@@ -23,7 +23,7 @@ _TYPES: dict[np.dtype[Any], tuple[str, Any]] = {
 @functools.cache
 def _routine(name: str) -> tuple[Any, Any]:
     """The C function, whose arguments are all pointers, and the type of the integers that it takes."""
-    capsule, api = cython_blas.__pyx_capi__[name], ctypes.pythonapi
+    capsule, api = cython_blas.__pyx_capi__.get(name) or cython_lapack.__pyx_capi__[name], ctypes.pythonapi
     signature = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))(capsule)
     get_address = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(("PyCapsule_GetPointer", api))
     function = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * signature.count(b"*"))(get_address(capsule, signature))
@@ -93,3 +93,19 @@ def add_gram(total: Any, a: Any, kept: float = 1.0) -> None:
     if terms and m:
         a, a_stride, by_columns = _operand(a, total.dtype)
         _call("syrk", total.dtype, b"L", b"T" if by_columns else b"N", m, terms, 1.0, a, a_stride, kept, total, stride)
+
+
+def add_to_triangle(triangle: Any, rows: Any) -> None:
+    """Make the upper ``triangle`` the R of itself with ``rows`` beneath it. Those are overwritten."""
+    count, width = rows.shape
+    for array, shape in [(triangle, (width, width)), (rows, (count, width))]:
+        if (
+            array.shape != shape
+            or array.dtype != np.float64
+            or not (array.flags.f_contiguous and array.flags.writeable)
+        ):
+            raise ValueError(f"Expected a writable array of float64, of shape {shape}, in column-major order.")
+    if count and width:
+        panel = min(width, 8 if width < 100 else 16 if width < 600 else 32)
+        reflections, work = np.empty((2, panel * width))
+        _call("tpqrt", rows.dtype, count, width, 0, panel, triangle, width, rows, count, reflections, panel, work, 0)

@@ -133,6 +133,11 @@ def groups(keys: Ints) -> Iterator[tuple[int, slice]]:
             yield int(keys[low]), slice(low, high)
 
 
+def expanded(starts: Ints, counts: Ints) -> Ints:
+    """The ranges of ``counts`` numbers from ``starts``, end to end."""
+    return np.arange(counts.sum()) + np.repeat(starts - (np.cumsum(counts) - counts), counts)
+
+
 def ordered(index: Ints, data: Data) -> Block:
     """A block from rows in any order. Rows that share an index add up."""
     if np.all(index[1:] > index[:-1]):
@@ -297,15 +302,3 @@ def first_non_finite(data: Data) -> tuple[int, int, float] | None:
         at = bad[0, 0]
         return int(np.searchsorted(data.indptr, at, side="right")) - 1, int(data.indices[at]), values[at]
     return int(bad[0, 0]), int(bad[0, 1]), values[tuple(bad[0])]
-
-
-def checked(block: Block, origin: str, by_columns: bool = False, row_of: Any = None) -> Block:
-    """``block``, or a `DataError` that names its first NaN or infinity."""
-    bad = first_non_finite(block.data)
-    if bad is None:
-        return block
-    row, column = (row_of or block.index.item)(bad[0]), bad[1]
-    if by_columns:
-        row, column = column, row
-    found = "NaN" if np.isnan(bad[2]) else "an infinite value"
-    raise DataError(f"{origin} has {found} in row {row}, column {column}. Replace it or drop the row.")

@@ -63,6 +63,11 @@ class Coverage:
     def ids(self) -> Ints:
         return self.ids_at(np.arange(self.rows))
 
+    def others(self, size: int) -> Coverage:
+        """The indices below ``size`` that are not among these."""
+        starts, stops = np.append(0, self.stops), np.append(self.starts, size)
+        return Coverage(starts[starts < stops], stops[starts < stops])
+
     def ids_at(self, ranks: Ints) -> Ints:
         """The index that has each rank, counted from 0. One past the last rank gives `end`."""
         if not len(self.starts):
@@ -88,11 +93,13 @@ class Present:
     """The ids that a grid has, when they leave gaps: ``count`` of the ``size`` positions along one axis.
 
     ``find`` lists them. It is called once, and only if they are needed, since a store has to read them.
+    ``count_quickly`` gives `count_below` without that.
     """
 
     size: int
     count: int
     find: Callable[[], Coverage]
+    count_quickly: Callable[[Ints], Ints] | None = None
 
     @staticmethod
     def of(coverage: Coverage, size: int) -> Present | None:
@@ -102,6 +109,9 @@ class Present:
     @cached_property
     def coverage(self) -> Coverage:
         return self.find()
+
+    def count_below(self, ids: Ints) -> Ints:
+        return (self.count_quickly or self.coverage.count_below)(ids)
 
     @property
     def is_thin(self) -> bool:

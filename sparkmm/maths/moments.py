@@ -46,14 +46,17 @@ class Moments:
         data, width = block.data, block.width
         if not len(block):
             return Moments.of_zeros(np.zeros(width))
-        if not block.is_sparse:
-            return Moments.of_dense(data, np.empty(data.shape))
+        return Moments.of_sparse(data) if block.is_sparse else Moments.of_dense(data, np.empty(data.shape))
+
+    @staticmethod
+    def of_sparse(data: Data) -> Moments:
+        rows, width = data.shape
         columns, pivot = data.indices, np.zeros(width)
         pivot[columns] = data.data
         values, counts = data.data - pivot[columns], np.bincount(columns, minlength=width).astype(np.float64)
         offset = np.bincount(columns, values, width) / np.maximum(counts, 1)
         deviations = blocks.csr(values - offset[columns], columns, data.indptr, width)
-        return Moments(len(block), counts, pivot, offset, _column_norms(deviations))
+        return Moments(rows, counts, pivot, offset, _column_norms(deviations))
 
     @staticmethod
     def of_dense(data: Data, deviations: Floats) -> Moments:
@@ -123,6 +126,11 @@ class Centring:
     @property
     def mean(self) -> Floats:
         return self.shift + self.rest
+
+    @property
+    def deviations(self) -> Floats:
+        """Each column's standard deviation, with n as the divisor, or 1 if it is constant."""
+        return np.where(self.spread > 0, self.spread / np.sqrt(float(self.count)), 1.0)
 
     def _divided(self, values: Floats) -> Floats:
         return values if self.divisor is None else np.divide(values, self.divisor, out=values)

@@ -11,6 +11,8 @@ from sparkmm.maths.blocks import Floats
 from sparkmm.maths.gram_totals import Columns
 from sparkmm.maths.nearest.metrics import METRICS, Covariance, Metric
 
+CORRELATIONS = ("pearson", "spearman")
+
 
 def columns_for(name: str) -> Columns:
     """What the pass that sums the statistic must learn of the columns."""

@@ -5,13 +5,13 @@ from __future__ import annotations
 import dataclasses
 import functools
 
-from sparkmm import checks, text
-from sparkmm.algorithms import exact, planner, product, top_k
+from sparkmm import text
+from sparkmm.algorithms import exact, from_summaries, planner, product, top_k
 from sparkmm.algorithms.outcome import InFull, Outcome
 from sparkmm.algorithms.planner import Planned
 from sparkmm.algorithms.product import Multiplied
 from sparkmm.algorithms.request import Request
-from sparkmm.algorithms.statistics import finishing, shifted, summed
+from sparkmm.algorithms.statistics import finishing, ranking, shifted, summed
 from sparkmm.algorithms.statistics.kinds import Kind
 from sparkmm.algorithms.statistics.two_passes import TwoPasses
 from sparkmm.distributed import gaps, reads, shuffle
@@ -24,18 +24,23 @@ from sparkmm.errors import DataError
 class Statistic:
     """One of the three. ``opening_passes`` are those that it took to make the matrix."""
 
-    def __init__(self, name: str, A: Labelled, asked: Request, ddof: int = 1, opening_passes: int = 0) -> None:
-        self._opening_passes = opening_passes
+    def __init__(
+        self, name: str, A: Labelled, asked: Request, ddof: int = 1, opening_passes: int = 0, of_ranks: bool = False
+    ) -> None:
+        self._opening_passes, self._of_ranks = opening_passes, of_ranks
         self.observations = Observations.of(A)
         count, rows = self.observations.count, A.view.present[0]
-        ddof = checks.whole_number("ddof", ddof, least=0)
         if name != "cosine" and count <= ddof:
             raise DataError(f"The {name} needs at least {text.count(ddof + 1, 'row')}, and the matrix has {count}.")
         if rows is not None and asked.given is not None and len(asked.given) == rows.size:  # one for each id
             asked = dataclasses.replace(asked, given=asked.given[rows.coverage.ids()])
         asked.require_terms(count)
-        self._view = gaps.observed(A.view)
         self._kind, self._matrix, self._asked = Kind(name, count, ddof), A, asked
+
+    @functools.cached_property
+    def _view(self) -> View:
+        view = gaps.observed(self._matrix.view)
+        return ranking.ranked(view) if self._of_ranks else view
 
     @functools.cached_property
     def _two_passes(self) -> TwoPasses:
@@ -54,6 +59,8 @@ class Statistic:
 
     def plan(self) -> Planned:
         source, asked = self._dense, self._asked
+        if (summarised := from_summaries.of(self._view, self._kind, asked)) is not None:
+            return summarised.plan()
         if source is not None and self._settled_verdict(source):
             return planner.describe(View(source), View(source), asked)
         can_shift = source is not None and shifted.applies(source, asked)
@@ -71,14 +78,16 @@ class Statistic:
         return top_k.searched(self._compared, (axis, axis), (present, present), k, diagonal)
 
     def run(self) -> Multiplied:
-        A, view = self._matrix, self._view
+        A = self._matrix
         with reads.counting() as seen:
-            outcome = self._outcome()
+            view, outcome = self._view, self._outcome()
         shown = (outcome.shown or outcome.value).source
         if outcome.method == "exact" and not shown.is_resident:
             shown.compared = self._compared
-        terms = View(self._dense) if self._dense else self._two_passes.rows
-        made = product.passes(outcome, self._opening_passes, view.source.times_read(seen), terms, terms)
+        terms = View(self._dense) if self._dense else view if shown.is_resident else self._two_passes.rows
+        made = product.passes(
+            outcome, self._opening_passes + self._of_ranks, view.source.times_read(seen), terms, terms
+        )
         used = engine_used(seen, view.source, outcome.value.source)
         axes, present = (A.axes[1], A.axes[1]), (A.view.present[1], A.view.present[1])
 
@@ -89,7 +98,12 @@ class Statistic:
 
     def _outcome(self) -> Outcome:
         source, kind, asked = self._dense, self._kind, self._asked
-        found: Outcome | InFull | None = None if source is None else self._settled_verdict(source)
+        found = None
+        if (summarised := from_summaries.of(self._view, kind, asked)) is not None:
+            found = summarised.run()
+            if isinstance(found, Outcome):
+                return finishing.with_lengths(found, kind, summarised.lengths, self._matrix)
+        found = found or (None if source is None else self._settled_verdict(source))
         if found is None and source is not None and shifted.applies(source, asked):
             sampled = shifted.statistic(kind, source, asked)
             if isinstance(sampled, tuple):

@@ -21,7 +21,7 @@ _PROMPT_SECONDS = 0.2  # the Gram matrix is more accurate, and so it is always t
 def decompose(tall: Tall, k: int, asked: RankRequest) -> Found:
     if not _gram_is_quicker(tall, k, asked):
         return by_iterating(tall, k, asked, "a few passes with thin matrices cost less than the Gram matrix")
-    method = gram.in_float32 if _should_round(tall.uncentred, k, asked) else gram.exactly
+    method = gram.in_float32 if _should_round(tall, k, asked) else gram.exactly
     return method(tall, k, asked, "the Gram matrix of the short side costs less than iterating")
 
 
@@ -36,7 +36,10 @@ def by_iterating(tall: Tall, k: int, asked: RankRequest, reason: str) -> Found:
     return iterate(Sweeper(tall), k, asked, route)
 
 
-def _should_round(source: Source, k: int, asked: RankRequest) -> bool:
+def _should_round(tall: Tall, k: int, asked: RankRequest) -> bool:
+    source = tall.uncentred
+    if tall.is_scaled and source.learnt.centring is None:  # the deviations would take a pass of their own
+        return False
     if (early := summed_gram.early_recipe(source)) is not None:
         return early.rounding_seed is not None
     return gram.may_round(asked) and 4 * k <= source.width and costs.rounding_pays(View(source), View(source))
@@ -54,7 +57,7 @@ def _gram_is_quicker(tall: Tall, k: int, asked: RankRequest) -> bool:
     driver = costs.Cores.of_driver()
     seconds = replace(driver, count=min(4, driver.count)).blas(6.0 * width**3)  # for the eigenvectors
     if summed_gram.early_recipe(source) is None:
-        summing = costs.rounded_product if _should_round(source, k, asked) else costs.exact_product
+        summing = costs.rounded_product if _should_round(tall, k, asked) else costs.exact_product
         seconds += summing(view, view).seconds
     return seconds <= max(_iterating_seconds(tall, k, asked), _PROMPT_SECONDS)
 

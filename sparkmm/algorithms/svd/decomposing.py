@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from sparkmm import limits, text
-from sparkmm.algorithms import product
+from sparkmm.algorithms import from_summaries, product
 from sparkmm.algorithms.request import ASKED_FOR, RankRequest
-from sparkmm.algorithms.svd import auto, constant, gram, linear, randomized
+from sparkmm.algorithms.svd import auto, constant, from_sample, gram, imputing, linear, randomized
+from sparkmm.algorithms.svd.imputing import Imputed
 from sparkmm.algorithms.svd.problem import Found, Tall
 from sparkmm.distributed import first_read, gaps, reads, shuffle
+from sparkmm.distributed.labelled import Labelled
 from sparkmm.distributed.source import Presence, View, engine_used
 from sparkmm.errors import DataError, UsageError
 from sparkmm.maths import iteration, subspace
@@ -35,6 +37,7 @@ class Decomposed:
     request: RankRequest
     passes: int
     engine: str
+    imputed: Imputed | None = None  # where values were unknown, in which case ``tall`` has its rows
 
 
 def svd(whole: View, k: int, asked: RankRequest, opening_passes: int) -> Decomposed:
@@ -55,24 +58,30 @@ def svd(whole: View, k: int, asked: RankRequest, opening_passes: int) -> Decompo
     return Decomposed(present, tall, flipped, found, asked, passes, engine_used(seen, view.source))
 
 
-def pca(whole: View, k: int, asked: RankRequest, opening_passes: int) -> Decomposed:
-    view = gaps.observed(whole)
+def pca(A: Labelled, k: int, asked: RankRequest, opening_passes: int, is_scaled: bool) -> Decomposed:
+    view = gaps.observed(A.view)
     _require_rank(view.shape, k)
     if view.shape[0] < 2:
         raise DataError("PCA needs at least 2 rows, and the matrix has 1.")
     with reads.counting() as seen:
-        tall = Tall(View(shuffle.by_rows(view)), is_centred=True)
+        rows = shuffle.by_rows(view)
+        imputed = imputing.with_means(rows) if A.has_unknowns else None
+        tall = Tall(View(rows if imputed is None else imputed.rows), is_centred=True, is_scaled=is_scaled)
         found = _run(tall, k, asked)
     passes = opening_passes + view.source.times_read(seen)
-    return Decomposed(whole.present, tall, False, found, asked, passes, engine_used(seen, view.source))
+    return Decomposed(A.view.present, tall, False, found, asked, passes, engine_used(seen, view.source), imputed)
 
 
-def early_work(asked: RankRequest, columns: Columns) -> first_read.Work | None:
+def early_work(asked: RankRequest, columns: Columns, is_scaled: bool = False) -> first_read.Work | None:
     """What can be done during the read that finds the shape of an RDD or a DataFrame."""
     if asked.method not in ("auto", "exact", "rounded") or asked.samples is not None:
         return None
+    if is_scaled and asked.method == "rounded":
+        return None
     # The long factor is computed later, and must come from the same rows.
-    return product.early_gram(asked.method, columns, asked.seed, gram.may_round(asked), needs_ids=True)
+    return product.early_gram(
+        asked.method, columns, asked.seed, gram.may_round(asked) and not is_scaled, needs_ids=True
+    )
 
 
 def _require_rank(shape: tuple[int, int], k: int) -> None:
@@ -86,6 +95,14 @@ def _run(tall: Tall, k: int, asked: RankRequest) -> Found:
         f"{text.count(k, 'singular vector')} and their work space",
         "Ask for fewer, or read the matrix with relabel=True if most of its indices are unused.",
     )
+    rows = from_sample.summarised_rows(tall) if asked.samples is None else None
+    if rows is not None and rows.fit.is_whole and asked.method in ("auto", "exact"):
+        reason = from_summaries.EXACT if asked.method == "auto" else ASKED_FOR
+        return gram.from_gram(from_sample.scatter(rows, tall.is_scaled), None, tall, k, asked, reason)
+    if rows is not None and asked.method == "auto":
+        if (found := from_sample.decompose(rows, tall.is_scaled, k, asked)) is not None:
+            return found
+        asked = replace(asked, delta=(1 - from_sample.SHARE_OF_DELTA) * asked.delta)
     if asked.method == "randomized" and asked.tol is not None and asked.samples is None:
         return auto.by_iterating(tall, k, asked, ASKED_FOR)
     if asked.method != "auto":

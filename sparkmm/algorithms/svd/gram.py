@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from dataclasses import replace
 
@@ -12,7 +13,7 @@ from sparkmm.algorithms import exact
 from sparkmm.algorithms.request import RankRequest
 from sparkmm.algorithms.svd.iterating import Route, Sweeper, allowed_excess, iterate
 from sparkmm.algorithms.svd.problem import Found, Tall
-from sparkmm.distributed import collecting, summed_gram
+from sparkmm.distributed import centring, collecting, summed_gram
 from sparkmm.distributed.source import View
 from sparkmm.errors import ProductOverflowError
 from sparkmm.maths import subspace
@@ -41,6 +42,8 @@ def _gram(tall: Tall, rounding_seed: int | None) -> tuple[Floats, Measured | Non
     """Zeros if it overflows. The means of dense rows come from the same pass."""
     rows = View(tall.uncentred)
     try:
+        if exact.is_dense_gram(rows, rows) and tall.is_scaled:
+            return _scaled_gram(tall, rounding_seed)
         if exact.is_dense_gram(rows, rows):
             summed = summed_gram.summed(rows.source, Recipe("moments" if tall.is_centred else "nothing", rounding_seed))
             return summed.gram, summed.error
@@ -52,12 +55,27 @@ def _gram(tall: Tall, rounding_seed: int | None) -> tuple[Floats, Measured | Non
     return gram, None
 
 
+def _scaled_gram(tall: Tall, rounding_seed: int | None) -> tuple[Floats, Measured | None]:
+    """In float64 it can be scaled afterwards, which saves the pass for the deviations, unless they are extreme."""
+    if rounding_seed is None:
+        with contextlib.suppress(ProductOverflowError):
+            gram = summed_gram.summed(tall.uncentred, Recipe("moments")).gram
+            deviations = centring.measure(tall.uncentred).deviations
+            if deviations.min() > 1e-140:
+                return gram / deviations / deviations[:, None], None
+    summed = summed_gram.summed(tall.cheap, Recipe("nothing", rounding_seed))
+    return summed.gram, summed.error
+
+
 def _decompose(tall: Tall, k: int, asked: RankRequest, reason: str, rounding_seed: int | None) -> Found:
-    """One pass for the Gram matrix. Its rounding hides singular values far under the largest: those take more."""
     width = tall.given.shape[1]
     limits.require_room(32.0 * width**2, "The Gram matrix and its work space", "Use the method 'randomized'.")
-    gram, error = _gram(tall, rounding_seed)
-    route = Route("exact" if error is None else "rounded", reason)
+    return from_gram(*_gram(tall, rounding_seed), tall, k, asked, reason)
+
+
+def from_gram(gram: Floats, error: Measured | None, tall: Tall, k: int, asked: RankRequest, reason: str) -> Found:
+    """The Gram matrix's rounding hides singular values far under the largest. Those take more passes."""
+    width, route = len(gram), Route("exact" if error is None else "rounded", reason)
     with np.errstate(over="ignore"):
         total = float(np.trace(gram))
     if not 1e-280 < total < 1e300:

@@ -17,18 +17,24 @@ from sparkmm.maths.blocks import Floats
 class Tall:
     """The matrix whose rows are sampled: ``given``, less its column means if it ``is_centred``.
 
+    If it ``is_scaled`` too, each column is then divided by its standard deviation.
+
     The means are found when they are first needed, since the pass that sums the Gram matrix finds them for nothing.
     """
 
     given: View
     is_centred: bool = False
+    is_scaled: bool = False
 
     @functools.cached_property
     def centred(self) -> Centred | None:
         source = self.given.source
-        return (
-            remember(source.learnt.centred, ("pca", 0), lambda: centring.centred(source)) if self.is_centred else None
-        )
+
+        def compute() -> Centred:
+            return centring.centred(source, centring.measure(source).deviations if self.is_scaled else None)
+
+        name = "scaled pca" if self.is_scaled else "pca"
+        return remember(source.learnt.centred, (name, 0), compute) if self.is_centred else None
 
     @property
     def view(self) -> View:

@@ -41,11 +41,13 @@ def _times(source: Source, directions: Floats, centring: Centring | None = None,
 
 
 def projected(source: Source, directions: Floats, centring: Centring, places: Ints | None = None) -> Source:
-    """``(X − mean)·directions`` for every row, absent or not.
+    """``(X − mean)·directions`` for every row, absent or not, with each column first over any divisor that it has.
 
     X's column ``j`` is column ``places[j]`` of the mean. One with no place is left out, and a column of the
     mean that X lacks is zeros.
     """
+    if centring.divisor is not None:
+        directions, centring = directions / centring.divisor[:, None], dataclasses.replace(centring, divisor=None)
     of_zeros, lacking = -centring.mean @ directions, None
     if places is not None:
         unseen = np.setdiff1d(np.arange(len(directions)), places)

@@ -86,6 +86,16 @@ class Chunks:
         """Of all the files of each chunk."""
         return sum((self._numbers(f"{part}_size") for part in PARTS), np.zeros(len(self), np.int64))
 
+    def files(self) -> dict[str, int]:
+        """The size of each, by its path."""
+        listed = ((self._table[f"{part}_{name}"].to_pylist() for name in ("path", "size")) for part in PARTS)
+        return {path: size for both in listed for path, size in zip(*both, strict=True) if path}
+
+    def by_rank(self) -> Chunks:
+        """As if each row's id were its position among those that are present."""
+        ends = np.cumsum(self.rows)
+        return Chunks(self._table.set_column(0, "first", [ends - self.rows]).set_column(1, "last", [ends - 1]))
+
     def holding(self, start: int, stop: int, wanted: Ints | None) -> list[Chunk]:
         """Those whose span meets ``[start, stop)``, or holds one of the ``wanted`` ids there."""
         numbers = np.arange(np.searchsorted(self.last, start), np.searchsorted(self.first, stop))

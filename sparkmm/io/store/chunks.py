@@ -157,7 +157,7 @@ class ChunkReader:
         if _has_gaps(chunk):
             firsts, lengths = census.runs(wanted)
             low, high = self._positions(chunk, np.append(wanted[firsts], wanted[firsts] + lengths)).reshape(2, -1)
-            rows = _expanded(low, high - low)
+            rows = blocks.expanded(low, high - low)
         return Block(self._ids(chunk, rows), self._data(chunk, rows))
 
     def _data(self, chunk: Chunk, rows: slice | Ints) -> Any:
@@ -178,7 +178,7 @@ class ChunkReader:
         if isinstance(rows, slice):
             which = slice(int(records["start"][0]), int(records["stop"][-1]))
         else:
-            which = _expanded(records["start"], counts)
+            which = blocks.expanded(records["start"], counts)
         columns = np.array(take("columns", which))
         if len(columns) != pointers[-1] or np.any((columns < 0) | (columns >= packing.width)):
             raise DataError(
@@ -189,8 +189,3 @@ class ChunkReader:
 
 def _has_gaps(chunk: Chunk) -> bool:
     return chunk.last - chunk.first + 1 > chunk.rows
-
-
-def _expanded(starts: Ints, counts: Ints) -> Ints:
-    """The ranges of ``counts`` numbers from ``starts``, end to end."""
-    return np.arange(counts.sum()) + np.repeat(starts - (np.cumsum(counts) - counts), counts)

@@ -17,7 +17,7 @@ from sparkmm.io.store.chunk_table import Chunk, Chunks
 
 NAME = "manifest.json"
 FORMAT = "sparkmm-store"
-VERSION = 3
+VERSION = 4
 # Each write puts its files in a new folder of this form.
 GENERATION = re.compile(r"write-[0-9a-f]{16}")
 _FILE = re.compile(GENERATION.pattern + r"/(file=[\w.-]+/)?\w[\w.-]*")
@@ -157,8 +157,8 @@ def _validate(manifest: Manifest) -> None:
 
 
 def _checked_sizes(manifest: Manifest) -> dict[str, int]:
-    chunks = manifest.chunks if len(manifest.chunks) <= _MOST_CHECKED_CHUNKS else ()
-    return dict(file for chunk in chunks for file in chunk.files.values()) | {manifest.summary: manifest.summary_size}
+    chunks = manifest.chunks.files() if len(manifest.chunks) <= _MOST_CHECKED_CHUNKS else {}
+    return chunks | {manifest.summary: manifest.summary_size}
 
 
 def _missing(location: str, path: str) -> DataError:

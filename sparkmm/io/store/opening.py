@@ -7,17 +7,21 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from sparkmm import limits, redaction, text
 from sparkmm.distributed import passes
 from sparkmm.distributed.labelled import Axis, Labelled
 from sparkmm.distributed.source import Distribution, Source, View, learnt_of
+from sparkmm.distributed.summarised import Sections, Summarised
 from sparkmm.engine import RowOrder
 from sparkmm.io import row_ids
 from sparkmm.io.options import Options
 from sparkmm.io.storage import locations, systems
-from sparkmm.io.store import manifest, sources, summary
-from sparkmm.io.store.chunks import ChunkReader, Folder
-from sparkmm.maths.blocks import Block
+from sparkmm.io.store import manifest, section_files, sources, summary
+from sparkmm.io.store.chunk_table import Chunks
+from sparkmm.io.store.chunks import Folder
+from sparkmm.maths.blocks import Block, Ints
 from sparkmm.maths.census import Census
 from sparkmm.maths.coverage import Coverage, Present
 from sparkmm.maths.deflation import Deflation
@@ -31,6 +35,17 @@ def _ids(records: Source) -> Coverage:
     if records.stored <= limits.DRIVER_TERMS:
         return of(records.read())
     return passes.fold(records, of, lambda a, b: Coverage.union([a, b]), nbytes=2**24, what="reading the row ids")
+
+
+def _ranks(records: Source, chunks: Chunks, ids: Ints) -> Ints:
+    """How many rows come before each id. It reads the records of no more than one chunk for each."""
+    assert records.reader is not None
+    places = np.searchsorted(chunks.last, ids)
+    found = np.append(0, np.cumsum(chunks.rows))[places]
+    for i in np.flatnonzero(places < len(chunks)):
+        if (first := int(chunks.first[places[i]])) < ids[i]:
+            found[i] += sum(map(len, records.reader.read(first, int(ids[i]))))
+    return found
 
 
 def load(system: Any, root: str, location: str) -> tuple[manifest.Manifest, summary.Summary]:
@@ -47,12 +62,22 @@ def read(location: str, options: Options) -> Labelled:
     packing, chunks = packing_of(found.columns, found.sparse, found.dtype), found.chunks
     folder = Folder(system, root, packing)
     rows = int(chunks.rows.sum())
-    entries = int(chunks.entries.sum()) if found.sparse else rows * found.columns
-    nbytes = entries * (packing.dtype.itemsize + found.sparse * packing.column_type.itemsize) + 12 * rows
-    source = sources.of_reader(ChunkReader(folder, chunks), found.rows, packing, nbytes, pace=0.25)
-    source.learn_census(Census(rows, entries, found.squares, nbytes))
-    source.learnt.norms[False] = sources.thin(folder, chunks, found.rows, "norm", 1)
-    source.learnt.frobenius = known.frobenius
+    source = sources.of_rows(folder, chunks, found.rows)
+    ranked = source if rows == found.rows else sources.by_rank(folder, chunks)
+    for each in (source, ranked):
+        each.learn_census(Census(rows, sources.entries_in(folder, chunks), found.squares, int(source.nbytes)))
+        each.learnt.frobenius = known.frobenius
+    records = sources.thin(folder, chunks, found.rows, "norm", 1)
+    ranks_of = functools.partial(_ranks, records, chunks)
+    if (kept := known.sections) is not None:
+        readers = ranked.reader, section_files.pages(folder, kept.chunks).reader
+        assert readers[0] is not None
+        assert readers[1] is not None
+        sections = Sections(kept.fit, kept.totals, readers[0], readers[1], kept.has_drifted)
+        source.summarised, ranked.summarised = (
+            Summarised(sections, 0, found.rows, ranks_of),
+            Summarised(sections, 0, rows),
+        )
     if rows < found.rows and not found.gaps_are_zeros and options.shape is None:
         if found.gaps_are_zeros is None:
             warnings.warn(
@@ -61,8 +86,8 @@ def read(location: str, options: Options) -> Labelled:
                 "are rows of zeros, give shape= (--shape). To end this warning, prepare a new store from this one.",
                 stacklevel=2,
             )
-        records = sources.thin(folder, chunks, found.rows, "norm", 1)
-        source.present = Present(found.rows, rows, functools.partial(_ids, records)), None
+        source.present = Present(found.rows, rows, functools.partial(_ids, records), ranks_of), None
+        source.learnt.closed[source.present] = ranked
     rank = known.basis.shape[1]
     if known.indexes:  # they are absent if the Gram matrix overflows
 
@@ -89,6 +114,7 @@ def read(location: str, options: Options) -> Labelled:
     notes = (
         f"store, {text.count(len(chunks), 'chunk')}",
         f"deflation rank {rank}",
+        *([] if kept is None else [f"{text.count(len(kept.totals), 'section')} summarised"]),
         *row_ids.notes_on_gaps(source.present[0]),
     )
     return Labelled(view, (axes[1], axes[0]) if found.transposed else axes, notes)

@@ -24,6 +24,25 @@ def of_reader(
     )
 
 
+def of_rows(folder: Folder, chunks: Chunks, count: int) -> Source:
+    """The matrix, which knows its rows' norms."""
+    packing, rows = folder.packing, int(chunks.rows.sum())
+    entry_bytes = packing.dtype.itemsize + packing.is_sparse * packing.column_type.itemsize
+    nbytes = entries_in(folder, chunks) * entry_bytes + 12 * rows
+    source = of_reader(ChunkReader(folder, chunks), count, packing, nbytes, pace=0.25)
+    source.learnt.norms[False] = thin(folder, chunks, count, "norm", 1)
+    return source
+
+
+def by_rank(folder: Folder, chunks: Chunks) -> Source:
+    """Only the rows that are present, numbered from zero."""
+    return of_rows(folder, chunks.by_rank(), int(chunks.rows.sum()))
+
+
+def entries_in(folder: Folder, chunks: Chunks) -> int:
+    return int(chunks.entries.sum()) if folder.packing.is_sparse else int(chunks.rows.sum()) * folder.packing.width
+
+
 def thin(folder: Folder, chunks: Chunks, count: int, field: str, power: int, resident: bool = False) -> Source:
     """A power of one field of every row's record."""
     reader = ChunkReader(folder, chunks, lambda records: records[field] ** power)

@@ -13,6 +13,7 @@ import numpy as np
 from sparkmm.errors import DataError
 from sparkmm.io import files, labels
 from sparkmm.io.storage import creating
+from sparkmm.io.store.section_files import SectionFiles
 from sparkmm.maths.blocks import Floats
 from sparkmm.maths.weights import Heaviest, WeightIndex
 
@@ -28,6 +29,7 @@ class Summary:
     image: Floats  # XᵀX times the basis
     indexes: dict[str, WeightIndex]  # empty if the Gram matrix overflows
     labels: tuple[Any, Any] = (None, None)  # of the stored rows, and of their columns
+    sections: SectionFiles | None = None
 
     def save(self, system: Any, path: str) -> int:
         arrays: dict[str, Any] = {"frobenius": self.frobenius, "basis": self.basis, "image": self.image}
@@ -42,6 +44,7 @@ class Summary:
         for name, known in zip(_LABELS, self.labels, strict=True):
             if known is not None:
                 arrays[name] = np.frombuffer(json.dumps(known.tolist()).encode(), np.uint8)
+        arrays |= {} if self.sections is None else self.sections.to_arrays()
         buffer = io.BytesIO()
         np.savez(buffer, **arrays)
         creating.create_with(system, path, buffer.getvalue())
@@ -64,6 +67,7 @@ class Summary:
                 if f"{field}_span" in arrays
             }
             rows, columns = (labels.as_numpy(json.loads(arrays[n].tobytes())) if n in arrays else None for n in _LABELS)
-            return Summary(float(arrays["frobenius"]), arrays["basis"], arrays["image"], indexes, (rows, columns))
+            of_gram = float(arrays["frobenius"]), arrays["basis"], arrays["image"], indexes
+            return Summary(*of_gram, (rows, columns), SectionFiles.from_arrays(arrays))
         except (zipfile.BadZipFile, ValueError, KeyError, EOFError, OSError) as error:
             raise DataError(f"The store's summary {path} is damaged ({error}). Copy or prepare it again.") from None

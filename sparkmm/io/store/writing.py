@@ -1,14 +1,14 @@
-"""Write a store, or add to one. Nothing a reader can see changes until the new manifest is in place."""
+"""Write a store, add rows to one, or bring one up to date."""
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
 
-from sparkmm import engine, limits, redaction, text
+from sparkmm import engine, limits, text
 from sparkmm.distributed import (
     fetch,
     norm_pass,
@@ -22,12 +22,13 @@ from sparkmm.distributed import (
 )
 from sparkmm.distributed.labelled import Axis, Labelled
 from sparkmm.distributed.source import Source, View
-from sparkmm.errors import DataError, SparkMMError
-from sparkmm.io import files, labels
-from sparkmm.io.storage import locations, systems
-from sparkmm.io.store import chunk_writing, manifest, opening, sources, summary
+from sparkmm.errors import DataError
+from sparkmm.io import labels
+from sparkmm.io.storage import systems
+from sparkmm.io.store import chunk_writing, committing, section_writing, sources, summary
 from sparkmm.io.store.chunk_table import Chunks
 from sparkmm.io.store.chunks import Folder
+from sparkmm.io.store.committing import Change
 from sparkmm.io.store.manifest import Manifest
 from sparkmm.maths.blocks import Floats
 from sparkmm.maths.census import Census
@@ -35,64 +36,24 @@ from sparkmm.maths.packing import packing_of
 
 
 def write(A: Labelled, location: str, *, append: bool, overwrite: bool) -> None:
-    (system, root), location = locations.resolve(location), redaction.without_secrets(location)
-
-    def look() -> tuple[bool, bytes | None, tuple[Manifest, summary.Summary] | None]:
-        _check_target(system, root, location, append or overwrite)
-        existed, before = systems.exists(system, root), manifest.current(system, root)
-        return existed, before, opening.load(system, root, location) if append else None
-
-    with files.reporting(f"Cannot write the store {location}"):
-        existed, before, earlier = systems.beside(system, look)
-        old, known = earlier or (None, None)
-        generation = manifest.new_generation()
-        try:
-            if not systems.is_object_store(system):
-                system.create_dir(f"{root}/{generation}")
-            new = _write_generation(A, system, root, generation, old, known, location)
-            if manifest.current(system, root) != before:
-                raise DataError(f"The store {location} was changed by another writer meanwhile. Try again.")
-            manifest.commit(new, system, root, generation)
-        except BaseException:
-            with contextlib.suppress(OSError, SparkMMError):
-                _undo(system, root, generation, existed, before)
-            raise
-    with contextlib.suppress(OSError, SparkMMError):  # the store is whole; what is left over only takes space
-        systems.beside(system, lambda: _sweep(system, root, new, generation, old))
+    committing.change(location, functools.partial(_with_rows, A), builds_on=append, replaces=overwrite)
 
 
-def _undo(system: Any, root: str, generation: str, existed: bool, before: bytes | None) -> None:
-    """Unless the write was committed after all, or has left the store without the manifest that it had."""
-    now = manifest.current(system, root)
-    if generation.encode() not in (now or b"") and (now is not None or before is None):
-        systems.remove(system, f"{root}/{generation}" if existed or now else root)
+def upgrade(location: str) -> None:
+    """Summarise a store's sections afresh, in the newest format. Its rows stay where they are."""
 
+    def build(change: Change) -> tuple[Manifest, summary.Summary]:
+        old, known = change.old, change.known
+        assert old is not None
+        assert known is not None
+        folder = Folder(change.system, change.root, packing_of(old.columns, old.sparse, old.dtype))
+        kept = section_writing.extended(folder, old.chunks, known.frobenius, None, change.new_generation)
+        if kept is not None and known.sections is not None:
+            kept = dataclasses.replace(kept, has_drifted=known.sections.has_drifted)
+        known = dataclasses.replace(known, sections=kept)
+        return dataclasses.replace(old, **change.with_summary(known)), known
 
-def _check_target(system: Any, root: str, location: str, may_change: bool) -> None:
-    names = manifest.contents(system, root)
-    if system.get_file_info(root).is_file or (names and not manifest.is_store_at(system, root)):
-        raise DataError(f"{location} exists and is not a store, so it is left alone. Choose another path.")
-    if names and not may_change and manifest.current(system, root) is not None:
-        raise DataError(
-            f"The store {location} exists. Replace it with overwrite=True (--overwrite), or add rows with "
-            "append=True (--append)."
-        )
-
-
-def _sweep(system: Any, root: str, new: Manifest, generation: str, old: Manifest | None) -> None:
-    """Remove what failed attempts left, and what this write replaced."""
-    added = (new.chunks[number] for number in range(0 if old is None else len(old.chunks), len(new.chunks)))
-    paths = [new.summary, str(new.chunk_table), *(path for chunk in added for path, _ in chunk.files.values())]
-    live = {path.split("/")[1] for path in paths}
-    unwanted = [
-        f"{generation}/{name}" for name in manifest.contents(system, f"{root}/{generation}") if name not in live
-    ]
-    if old is not None:
-        unwanted += filter(None, [old.summary, old.chunk_table])
-    else:
-        unwanted += (name for name in manifest.contents(system, root) if manifest.GENERATION.fullmatch(name))
-    for path in set(unwanted) - {generation}:
-        systems.remove(system, f"{root}/{path}")
+    committing.change(location, build, builds_on=True, replaces=True)
 
 
 def _in_columns_of(A: Labelled, stored: Any, width: int, location: str) -> Labelled:
@@ -146,15 +107,9 @@ def _rows_to_store(A: Labelled, old: Manifest | None, location: str) -> tuple[So
     return shuffle.by_rows(fetch.stretched(view, (view.shape[0], old.columns))), False
 
 
-def _write_generation(
-    A: Labelled,
-    system: Any,
-    root: str,
-    generation: str,
-    old: Manifest | None,
-    known: summary.Summary | None,
-    location: str,
-) -> Manifest:
+def _with_rows(A: Labelled, change: Change) -> tuple[Manifest, summary.Summary]:
+    system, root, location, old, known = change.system, change.root, change.location, change.old, change.known
+    generation = change.generations[0]
     A = A if old is None or known is None else _in_columns_of(A, known.labels[1], old.columns, location)
     source, transposed = _rows_to_store(A, old, location)
     rows, columns = A.axes[::-1] if transposed else A.axes
@@ -186,9 +141,11 @@ def _write_generation(
 
     added, count = Chunks.of(sorted(total.chunks, key=lambda chunk: chunk.first)), offset + source.count
     chunks = added if old is None else old.chunks + added
-    summarised = dataclasses.replace(_summarise(folder, chunks, count, basis, total.image), labels=names)
-    size = summarised.save(system, f"{home}/summary.npz")
-    return Manifest(
+    summarised = _summarise(folder, chunks, count, basis, total.image)
+    earlier = None if known is None else known.sections
+    kept = section_writing.extended(folder, chunks, summarised.frobenius, earlier, change.new_generation)
+    summarised = dataclasses.replace(summarised, labels=names, sections=kept)
+    new = Manifest(
         rows=count,
         columns=folder.packing.width,
         transposed=transposed,
@@ -199,14 +156,13 @@ def _write_generation(
         rows_unordered=order.is_arbitrary(rows.unordered) or (old is not None and old.rows_unordered),
         rows_counted=rows.counted and (old is None or old.rows_counted),
         squares=total.census.squares,
-        summary=f"{generation}/summary.npz",
-        summary_size=size,
         chunks=chunks,
-        chunk_table=f"{generation}/chunks.parquet",
         gaps_are_zeros=_gaps_are_zeros(A.T if transposed else A, total.census.rows, old, location),
         order_unseen=order.doubt(rows.unordered) or (None if old is None else old.order_unseen),
         id_column=rows.id_column if old is None else old.id_column,
+        **change.with_summary(summarised),
     )
+    return new, summarised
 
 
 def _gaps_are_zeros(A: Labelled, written: int, old: Manifest | None, location: str) -> bool | None:

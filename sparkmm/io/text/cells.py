@@ -15,19 +15,22 @@ from sparkmm import text
 from sparkmm.io.text import spelling
 from sparkmm.io.text.dialects import SPACES, Dialect, Row
 from sparkmm.io.text.lines import Lines
-from sparkmm.io.text.spelling import Spelling
+from sparkmm.maths import missing
 
 Types: TypeAlias = dict[int, pa.DataType]  # by the column's position
 Columns: TypeAlias = dict[int, pa.Array]
 
 
 def parse(lines: Lines, dialect: Dialect, names: Sequence[str], wanted: Types) -> Columns:
-    """The ``wanted`` columns: integers, finite floats, truth values, vectors or text. Integers may come as floats."""
+    """The ``wanted`` columns: integers, finite floats, truth values, vectors or text. Integers may come as floats.
+
+    Any but text may have nulls, if the dialect allows missing values.
+    """
     data = _joined(lines, dialect)
     for kinds in _attempts(wanted) if _suits_arrow(data, dialect) else ():
         found = _with_arrow(data, len(lines), dialect, len(names), kinds)
         if found is not None:
-            converted = {i: _converted(found[i], kind, dialect.spelling) for i, kind in wanted.items()}
+            converted = {i: _converted(found[i], kind, dialect) for i, kind in wanted.items()}
             if all(values is not None for values in converted.values()):
                 return converted
     return _cell_by_cell(lines, dialect, names, wanted)
@@ -76,7 +79,7 @@ def _with_arrow(data: bytes, rows: int, dialect: Dialect, width: int, kinds: Typ
             arrow_csv.ConvertOptions(
                 column_types={str(column): kind for column, kind in kinds.items()},
                 include_columns=list(map(str, kinds)),
-                null_values=[],
+                null_values=sorted(spelling.MISSING) if dialect.allows_missing else [],
                 decimal_point=dialect.spelling.decimal,
                 check_utf8=False,
             ),
@@ -96,10 +99,12 @@ def _with_arrow(data: bytes, rows: int, dialect: Dialect, width: int, kinds: Typ
     return found
 
 
-def _converted(values: pa.Array, kind: pa.DataType, numbers: Spelling) -> pa.Array | None:
+def _converted(values: pa.Array, kind: pa.DataType, dialect: Dialect) -> pa.Array | None:
     """A column that Arrow has cut out, as ``kind``. None if some cell needs a closer look."""
     if pa.types.is_string(values.type) and not pa.types.is_string(kind):
-        bare = spelling.vectors(values) if pa.types.is_list(kind) else numbers.without_separators(values)
+        if dialect.allows_missing and not pa.types.is_list(kind):
+            values = pc.if_else(pc.is_in(values, pa.array(sorted(spelling.MISSING))), None, values)
+        bare = spelling.vectors(values) if pa.types.is_list(kind) else dialect.spelling.without_separators(values)
         if bare is None:
             return None
         has_fractions = pa.types.is_integer(kind) and pc.any(pc.match_substring(bare, ".")).as_py()
@@ -108,12 +113,12 @@ def _converted(values: pa.Array, kind: pa.DataType, numbers: Spelling) -> pa.Arr
         except pa.ArrowInvalid:
             return None
     flat = values.flatten() if pa.types.is_list(kind) else values
-    return None if pa.types.is_floating(flat.type) and not np.isfinite(flat.to_numpy()).all() else values
+    return None if pa.types.is_floating(flat.type) and not pc.all(pc.is_finite(flat), min_count=0).as_py() else values
 
 
 def _cell_by_cell(lines: Lines, dialect: Dialect, names: Sequence[str], wanted: Types) -> Columns:
     found: dict[int, list[Any]] = {column: [] for column in wanted}
-    readers = {column: _reader(kind, dialect.spelling) for column, kind in wanted.items()}
+    readers = {column: _reader(kind, dialect) for column, kind in wanted.items()}
     for position, line in enumerate(lines.values.to_pylist()):
         row = dialect.split(line)
         if problem := _misshapen(row, dialect, len(names)):
@@ -121,19 +126,24 @@ def _cell_by_cell(lines: Lines, dialect: Dialect, names: Sequence[str], wanted: 
         for column, values in found.items():
             cell = row.as_written(column) if column < dialect.labels else row.cells[column]
             value = readers[column](cell)
-            if value is None:
+            if value is None and not (dialect.allows_missing and cell.strip() in spelling.MISSING):
                 raise lines.error(position, f"column {names[column]!r} has {_complaint(cell, wanted[column], dialect)}")
             values.append(value)
     return {
-        column: pa.array(np.array(values))
-        if spelling.holds_numbers(wanted[column])
-        else pa.array(values, wanted[column])
+        column: _numbers(values) if spelling.holds_numbers(wanted[column]) else pa.array(values, wanted[column])
         for column, values in found.items()
     }
 
 
-def _reader(kind: pa.DataType, numbers: Spelling) -> Any:
+def _numbers(values: list[float | None]) -> pa.Array:
+    """Integers if all are."""
+    nulls = np.array([value is None for value in values])
+    return pa.array(np.array([0 if value is None else value for value in values]), mask=nulls)
+
+
+def _reader(kind: pa.DataType, dialect: Dialect) -> Any:
     """A function from a cell to its value, or to None if it is not of this ``kind``."""
+    numbers = dialect.spelling
 
     def integer(cell: str) -> float | None:
         exact = spelling.INTEGER.fullmatch(cell) and len(cell) < 100 and abs(int(cell)) < 2**63
@@ -144,7 +154,7 @@ def _reader(kind: pa.DataType, numbers: Spelling) -> Any:
     if pa.types.is_boolean(kind):
         return {**spelling.TRUTHS, "1": True, "0": False}.get
     if pa.types.is_list(kind):
-        return spelling.vector
+        return lambda cell: spelling.vector(cell, dialect.allows_missing)
     return integer if pa.types.is_integer(kind) else lambda cell: numbers.number(cell.strip())
 
 
@@ -161,6 +171,10 @@ def _misshapen(row: Row, dialect: Dialect, width: int) -> str | None:
 
 
 def _complaint(cell: str, kind: pa.DataType, dialect: Dialect) -> str:
+    if pa.types.is_list(kind) and spelling.vector(cell, allows_missing=True) is not None:
+        return f"{cell[:40]!r}, in which a value is missing. {missing.REMEDY}"
+    if cell.strip() in spelling.MISSING:
+        return dialect.spelling.complaint(cell.strip())
     if cell and pa.types.is_boolean(kind):
         return f"{cell[:40]!r}, which is neither TRUE nor FALSE. Correct it or drop the line."
     if pa.types.is_list(kind) and "..." in cell:

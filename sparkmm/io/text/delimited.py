@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -45,6 +46,8 @@ class _Parser:
             if form.fenced:
                 unwanted |= lines.as_mask(pc.match_substring_regex(found.values, f"^{samples.TABLE_ENDS}$"))
             empty = pc.binary_length(pc.ascii_ltrim(found.values, padding)).to_numpy() == 0
+            if form.dialect.allows_missing and empty.any():  # such a line is then a row in which nothing is known
+                empty &= ~_is_row_of_gaps(found, form)
             if len(kept := found.keep(~(unwanted | empty))):
                 yield kept
 
@@ -58,6 +61,13 @@ class _Parser:
             yield pa.record_batch(arrays, [f"c{i}" for i in range(len(arrays))])
 
 
+def _is_row_of_gaps(found: Lines, form: Form) -> Any:
+    """For lines of only delimiters. A row that should have a label, and has none, is no row."""
+    if len(form.names) == 1 or form.dialect.delimiter == " " or form.has_index or pa.string() in form.types[:1]:
+        return np.zeros(len(found), bool)
+    return pc.count_substring(found.values, form.dialect.delimiter).to_numpy() == len(form.names) - 1
+
+
 def _fits(line: str, form: Form) -> bool:
     """Whether a line that begins like a comment is a row of the table."""
     row = form.dialect.split(line).cells
@@ -67,7 +77,8 @@ def _fits(line: str, form: Form) -> bool:
     if not numbers:
         others = (cell for cell, kind in zip(row, form.types, strict=True) if not pa.types.is_string(kind))
         return any(map(spelling.looks_like_value, others)) or not re.match(r"\s*[#%]+(\s|$)", line)
-    return all(spelling.is_number(cell.replace("\u2212", "-")) for cell in numbers)
+    known = [cell for cell in numbers if not (form.dialect.allows_missing and cell in spelling.MISSING)]
+    return bool(known) and all(spelling.is_number(cell.replace("\u2212", "-")) for cell in known)
 
 
 def _checked(values: pa.Array, column: int, kind: pa.DataType, found: Lines, form: Form) -> pa.Array:
@@ -79,7 +90,7 @@ def _checked(values: pa.Array, column: int, kind: pa.DataType, found: Lines, for
     if values.type != kind and form.dialect.delimiter == ";" and not form.shows_decimal:
         # The first lines held only whole numbers, so nothing has said yet what the point in 1.234 is.
         written = cells.parse(found, form.dialect, form.names, {column: pa.string()})[column].to_pylist()
-        pointed = [(i, cell) for i, cell in enumerate(written) if "." in cell]
+        pointed = [(i, cell) for i, cell in enumerate(written) if "." in cell and cell not in spelling.MISSING]
         if pointed and all(spelling.is_doubtful(cell) for _, cell in pointed):
             raise found.error(pointed[0][0], f"column {form.names[column]!r} has {spelling.doubt_about(pointed[0][1])}")
     return values

@@ -35,6 +35,7 @@ class Dialect:
     quoted: bool = False
     labels: int = 0  # how many leading cells keep the spaces inside their quotes
     spelling: Spelling = field(default_factory=Spelling)
+    allows_missing: bool = False  # whether a word for a missing value is read as a null, and not refused
 
     @property
     def allows_lone_quotes(self) -> bool:

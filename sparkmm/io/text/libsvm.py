@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 from collections.abc import Iterator
 
@@ -15,12 +16,13 @@ from sparkmm.distributed.assembling import Entries
 from sparkmm.distributed.labelled import Axis, Labelled
 from sparkmm.distributed.source import View
 from sparkmm.errors import DataError
+from sparkmm.io import columns
 from sparkmm.io.files import File
 from sparkmm.io.options import Options
 from sparkmm.io.text import cells, lines
 from sparkmm.io.text.dialects import Dialect
 from sparkmm.io.text.lines import Lines, Part
-from sparkmm.maths import blocks
+from sparkmm.maths import missing
 from sparkmm.maths.blocks import Block
 from sparkmm.maths.packing import packing_of
 
@@ -28,8 +30,8 @@ _LABEL = r"[+\-.0-9][+\-.,0-9eE]*"
 LINE = re.compile(rf"\s*({_LABEL}\s+)?(qid:\S+\s+)?[0-9]+:[^\s:,;]+(\s+[0-9]+:|\s*(#|$))")
 
 
-def _entries(part: Part) -> Iterator[Entries]:
-    position = part.first
+def _entries(if_missing: str, part: Part) -> Iterator[Entries]:
+    position, dialect = part.first, Dialect(":", allows_missing=if_missing != "refuse")
     for found in lines.records(part):
         bare = pc.list_element(pc.split_pattern(found.values, "#", max_splits=1), 0)
         split = pc.ascii_split_whitespace(pc.ascii_trim_whitespace(bare))
@@ -45,14 +47,14 @@ def _entries(part: Part) -> Iterator[Entries]:
             if odd.any():
                 at = int(np.argmax(odd))
                 raise pairs.error(at, f"{words[at].as_py()[:40]!r} is not of the form index:value.")
-            parsed = cells.parse(pairs, Dialect(":"), ["index", "value"], {0: pa.int64(), 1: pa.float64()})
-            indices = parsed[0].to_numpy()
+            parsed = cells.parse(pairs, dialect, ["index", "value"], {0: pa.int64(), 1: pa.float64()})
+            indices = columns.to_numpy(parsed[0])
             if (bad := (indices < 0) | (indices != np.floor(indices)) | (indices >= assembling.MOST_INDEX)).any():
                 at = int(np.argmax(bad))
                 raise pairs.error(
                     at, f"the index {indices[at]} is not a whole number from 0 to {assembling.MOST_INDEX:,}."
                 )
-            yield Entries(position + owners, indices.astype(np.int64), parsed[1].to_numpy())
+            yield Entries(position + owners, indices.astype(np.int64), columns.to_numpy(parsed[1]))
         position += len(found)
 
 
@@ -60,7 +62,7 @@ def read(found: list[File], origin: str, options: Options) -> Labelled:
     options.allow("a LIBSVM file", "shape", "encoding", "base")
     sources = [lines.open_text(file, options.encoding) for file in found]
     pieces, count = lines.numbered(lines.split(sources), lines.records)
-    stream = lines.stream(pieces, _entries)
+    stream = lines.stream(pieces, functools.partial(_entries, options.missing))
     seen = assembling.extent(stream, assembling.as_they_are)
     has_zero = seen.entries > 0 and seen.first_column == 0
     base = int(not has_zero) if options.base is None else options.base
@@ -75,7 +77,8 @@ def read(found: list[File], origin: str, options: Options) -> Labelled:
         width = options.shape[1]
 
     def decode(entries: Entries) -> list[Block]:  # a line is a whole row, so nothing needs a shuffle
-        return [blocks.from_entries(entries.rows, entries.columns - base, entries.values, width)]
+        found = missing.gathered(entries.rows, entries.columns - base, entries.values, width, options.missing)
+        return [missing.finished(found, options.missing)]
 
     source = decoding.decoded(
         stream,

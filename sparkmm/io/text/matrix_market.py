@@ -86,13 +86,13 @@ def _places(positions: Ints, header: Header) -> tuple[Ints, Ints]:
     return positions - starts[column] + column + gap, column
 
 
-def _entries(part: Part, header: Header) -> Iterator[Entries]:
+def _entries(part: Part, header: Header, if_missing: str) -> Iterator[Entries]:
     indices = [] if header.is_array else ["row", "column"][: 2 - header.is_vector]
     names = indices + ([] if header.field == "pattern" else ["value"])
     kinds = {i: pa.float64() if name == "value" else pa.int64() for i, name in enumerate(names)}
-    position = part.first
+    position, dialect = part.first, Dialect(allows_missing=if_missing != "refuse")
     for found in lines.records(part):
-        parsed = [columns.to_numpy(array) for array in cells.parse(found, Dialect(), names, kinds).values()]
+        parsed = [columns.to_numpy(array) for array in cells.parse(found, dialect, names, kinds).values()]
         for name, ids, size in zip(indices, parsed, header.shape, strict=False):
             if (bad := (ids < 1) | (ids > size) | (ids != np.floor(ids))).any():
                 at = int(np.argmax(bad))
@@ -117,7 +117,7 @@ def read(found: list[File], origin: str, options: Options) -> Labelled:
     options.check_shape(header.shape, origin)
     assembling.require_indexable(header.shape, origin, "Renumber its rows and columns.")
     parts, count = lines.numbered(lines.split([dataclasses.replace(source, skip=header.skip)]), lines.records)
-    stream = lines.stream(parts, lambda part: _entries(part, header))
+    stream = lines.stream(parts, lambda part: _entries(part, header, options.missing))
     if count != header.count:
         if not header.is_array:
             assembling.extent(stream, assembling.as_they_are)  # a bad line says more than the count does
@@ -125,7 +125,12 @@ def read(found: list[File], origin: str, options: Options) -> Labelled:
         raise DataError(f"{found[0].path} {state}: its header promises {header.count:,}, and it has {count:,}.")
     stored = count * (1 if header.symmetry == "general" else 2)
     built = assembling.from_entries(
-        stream, assembling.as_they_are, shape=header.shape, entries=stored, dense=header.is_array
+        stream,
+        assembling.as_they_are,
+        shape=header.shape,
+        entries=stored,
+        dense=header.is_array,
+        if_missing=options.missing,
     )
     kind = f"Matrix Market {'array' if header.is_array else 'coordinate'}, {header.field}, {header.symmetry}"
     return Labelled(View(built), notes=(kind, *source.notes()))

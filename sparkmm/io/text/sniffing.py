@@ -62,7 +62,9 @@ def sniff(source: TextFile, options: Options) -> Form | None:
     dialect = _dialect(sample, header, are_word_vectors=counted == width - 1)
     given = Spelling(options.decimal, grouped=True, certain=True) if options.decimal else None
     shown = given or spelling.shown_by(numbers, dialect.delimiter)
-    dialect = dataclasses.replace(dialect, spelling=shown or Spelling(grouped=True))
+    dialect = dataclasses.replace(
+        dialect, spelling=shown or Spelling(grouped=True), allows_missing=options.missing != "refuse"
+    )
     return Form(
         source=_at_the_data(source, sample, dialect),
         dialect=dialect,

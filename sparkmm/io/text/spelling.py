@@ -10,9 +10,16 @@ from dataclasses import dataclass
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from sparkmm.maths import missing
+
 INTEGER = re.compile(r"[+-]?[0-9]+")
 TRUTHS = {"TRUE": True, "True": True, "true": True, "FALSE": False, "False": False, "false": False}
-VECTOR = re.compile(r"[\[{]\s*[-+.0-9][-+.0-9eE]*[,\s][-+.,0-9eE\s]*[\]}]")
+_NO_ITEM = "nan|NaN|None|NULL|null"
+VECTOR = re.compile(rf"[\[{{]\s*(?:[-+.0-9][-+.0-9eE]*|{_NO_ITEM})[,\s](?:[-+.,0-9eE\s]|{_NO_ITEM})*[\]}}]")
+# How spreadsheets, R, pandas, databases, SAS and Weka write a missing value.
+MISSING = frozenset(
+    ["", *"NA na N/A n/a #N/A #NA <NA> NaN nan NAN -NaN -nan NULL null Null None none NONE \\N ? .".split()]
+)
 OTHER_MARK = {".": ",", ",": "."}
 _NEUTRAL_SEPARATORS = " \xa0\u202f\u2009'\u2019"  # these separate thousands, and are never a decimal mark
 _DOUBTFUL = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
@@ -42,7 +49,7 @@ _SEPARATORS = {mark: f"[{OTHER_MARK[mark]}{_NEUTRAL_SEPARATORS}]" for mark in ".
 
 def looks_numeric(cell: str) -> bool:
     """Whether ``cell`` is a number, a malformed one, or a word for a missing one."""
-    return _NEARLY_NUMBER.fullmatch(cell) is not None
+    return _NEARLY_NUMBER.fullmatch(cell) is not None or (cell != "" and cell in MISSING)
 
 
 def looks_like_value(cell: str) -> bool:
@@ -92,7 +99,7 @@ class Spelling:
     def without_separators(self, cells: pa.Array) -> pa.Array | None:
         """A column as Arrow spells numbers. None if `number` must judge some cell."""
         pattern = PLAIN[self.decimal].pattern + (f"|{GROUPED[self.decimal].pattern}" if self.grouped else "")
-        if not pc.all(_match(cells, pattern)).as_py():
+        if not pc.all(_match(cells, pattern), min_count=0).as_py():
             return None
         doubtful = _DOUBTFUL.pattern.replace(".,", OTHER_MARK[self.decimal])
         if not self.certain and pc.any(_match(cells, doubtful)).as_py():
@@ -105,6 +112,8 @@ class Spelling:
         if self.grouped and is_doubtful(cell):
             return doubt_about(cell)
         problem = f"{cell[:40]!r}, which is not a finite number" if cell else "an empty cell"
+        if cell in MISSING:
+            return f"{problem}. {missing.REMEDY}"
         if self.grouped and Spelling(other, grouped=True).number(cell) is not None:
             return f"{problem}. If the decimal mark is {other!r}, say decimal={other!r} (--decimal {other})."
         return f"{problem}. Correct it or drop the line."
@@ -131,11 +140,12 @@ def shown_by(cells: Sequence[str], delimiter: str) -> Spelling | None:
     return Spelling(mark, grouped=True, certain=(customary or separates) and not votes[other])
 
 
-def vector(cell: str) -> list[float] | None:
+def vector(cell: str, allows_missing: bool) -> list[float] | None:
     """The numbers in a cell such as "[1, 2]", NumPy's "[1. 2.]" or PostgreSQL's "{1,2}"."""
     if cell[:1] + cell[-1:] not in ("[]", "{}"):
         return None
-    found = [Spelling().number(item.strip()) for item in cell[1:-1].split("," if "," in cell else None)]
+    items = [item.strip() for item in cell[1:-1].split("," if "," in cell else None)]
+    found = [math.nan if allows_missing and item in MISSING else Spelling().number(item) for item in items]
     numbers = [number for number in found if number is not None]
     return numbers if len(numbers) == len(found) else None
 
@@ -155,13 +165,14 @@ def column_type(cells: Sequence[str]) -> pa.DataType:
     present = [cell for cell in cells if cell]
     if not present:
         return pa.null()
-    if all(map(str.isdigit, present)) and any(re.fullmatch("0[0-9]+", cell) for cell in present):
+    known = [cell for cell in present if cell not in MISSING]
+    if known and all(map(str.isdigit, known)) and any(re.fullmatch("0[0-9]+", cell) for cell in known):
         return pa.string()  # 007 is an id, and not the same as 7
-    if 2 * sum(map(looks_numeric, present)) >= len(present):
+    if 2 * sum(map(looks_numeric, known)) >= len(known):
         return pa.int64() if all(map(INTEGER.fullmatch, present)) else pa.float64()
-    if 2 * sum(cell in TRUTHS for cell in present) > len(present):
+    if 2 * sum(cell in TRUTHS for cell in known) > len(known):
         return pa.bool_()
-    if 2 * sum(VECTOR.fullmatch(cell) is not None for cell in present) > len(present):
+    if 2 * sum(VECTOR.fullmatch(cell) is not None for cell in known) > len(known):
         return pa.list_(pa.float64())
     return pa.string()
 

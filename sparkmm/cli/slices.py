@@ -1,0 +1,28 @@
+"""The flags that stand for ``A[rows, columns]``."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from typing import Any
+
+import numpy as np
+
+_POSITION = r"-?\d+"
+_LABELS = "labels="
+HELP = (
+    "positions from 0, as 100:200 or 1,5,7; labels, as a,b or first..last; labels=318,356 for labels that are numbers"
+)
+
+
+def key(value: str) -> Any:
+    """What to put between the brackets."""
+    if re.fullmatch(rf"({_POSITION})?:({_POSITION})?(:({_POSITION})?)?", value):
+        return slice(*(int(end) if end else None for end in value.split(":")))
+    if re.fullmatch(rf"{_POSITION}(,{_POSITION})*", value):
+        return np.array(value.split(","), np.int64)
+    if not (value := value.removeprefix(_LABELS)):
+        raise argparse.ArgumentTypeError(f"it is empty. Give {HELP}.")
+    if value.count("..") == 1 and "," not in value:
+        return slice(*(end or None for end in value.split("..")))
+    return value.split(",")

@@ -1,0 +1,86 @@
+"""Line up the observations of two matrices. Unlike a product, a fit cannot take a row that one lacks for zeros."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+
+from sparkmm import limits, text
+from sparkmm.distributed import gaps, indexing, operands
+from sparkmm.distributed.indexing import Side
+from sparkmm.distributed.labelled import Labelled
+from sparkmm.distributed.slicing import Picked
+from sparkmm.distributed.source import View
+from sparkmm.errors import DataError
+from sparkmm.maths.blocks import Ints
+
+
+def lined_up(A: Labelled, B: Labelled) -> tuple[View, View]:
+    """Views with no gaps, whose rows of the same index belong together."""
+    sides = Side.of(A, 0), Side.of(B, 0)
+    if sides[0].present is not None and sides[0].present is sides[1].present:
+        return gaps.observed(A.view), gaps.observed(B.view)
+    is_named = [side.has_ids or side.axis.labels is not None for side in sides]
+    has_names_to_go_by = all(is_named) or any(side.present is not None for side in sides)
+    if not has_names_to_go_by or all(_is_numbered(side) and side.size == sides[0].size for side in sides):
+        return _by_position(A, B)
+    if not all(is_named):
+        _require_a_row_for_each_id(*(sides if is_named[0] else sides[::-1]))
+    left, right = (side.names_of(Picked.between(0, side.count)) for side in sides)
+    if np.array_equal(left, right):
+        if any(side.axis.unordered for side in sides) and len(np.unique(left)) < len(left):
+            return _by_position(A, B)
+        return gaps.observed(A.view), gaps.observed(B.view)
+    places = operands.find_labels(left, right)
+    used = np.flatnonzero(places >= 0)
+    _tell_of_losses(left, right, used, places, warns=all(is_named))
+    return _only(A, used), _only(B, places[used])
+
+
+def _is_numbered(side: Side) -> bool:
+    return side.axis.labels is None and side.present is None
+
+
+def _by_position(A: Labelled, B: Labelled) -> tuple[View, View]:
+    shorter = (A if A.shape[0] < B.shape[0] else B).axes[0]
+    is_entries = (A if A.shape[0] < B.shape[0] else B).is_sparse and shorter.inferred and shorter.labels is None
+    if A.shape[0] != B.shape[0] and not is_entries:
+        raise DataError(
+            f"A has {text.count(A.shape[0], 'row')} and B has {B.shape[0]:,}, and with no ids in both they cannot be "
+            'paired. If missing="drop" has left out rows, read A and B as one table and take its columns.'
+        )
+    both = operands.match(A.T, B)
+    return both.a, both.b
+
+
+def _require_a_row_for_each_id(named: Side, plain: Side) -> None:
+    limits.require_room(32.0 * plain.size, "Matching ids to positions", "Give both matrices the same ids.")
+    if plain.size != named.size and not (plain.axis.inferred and plain.size > named.size):
+        raise DataError(
+            f"One of A and B has {named.count:,} rows with ids up to {named.size - 1:,}, and the other has "
+            f"{plain.size:,} rows with no ids, so they cannot be paired. Give it the same ids, as the index of a "
+            "pandas Series does."
+        )
+
+
+def _tell_of_losses(left: Any, right: Any, used: Ints, places: Ints, warns: bool) -> None:
+    if not len(used):
+        raise DataError(
+            f"The rows of A ({text.listing(left[:3].tolist())}) and of B ({text.listing(right[:3].tolist())}) have no "
+            "id or label in common."
+        )
+    lost = len(left) - len(used), len(right) - len(np.unique(places[used]))
+    if warns and any(lost):
+        warnings.warn(
+            f"Only the {text.count(len(used), 'row')} whose ids or labels are in both A and B were used. That leaves "
+            f"out {lost[0]:,} of A and {lost[1]:,} of B.",
+            stacklevel=4,
+        )
+
+
+def _only(A: Labelled, ranks: Ints) -> View:
+    side = dataclasses.replace(Side.of(A, 0), has_ids=False)
+    return gaps.observed(indexing.taken(A, (side, Side.of(A, 1)), (Picked.of(ranks), None)).view)

@@ -1,0 +1,85 @@
+"""Choose, from a pilot of a store's rows, what its sections are summarised by, and tell when that no longer suits."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sparkmm.maths import deflation, norms
+from sparkmm.maths.blocks import Floats
+from sparkmm.maths.deflation import PilotSide
+from sparkmm.maths.moments import Moments
+from sparkmm.maths.sections import PAGE, Fit, Scaling
+
+PILOT_ROWS = 1024
+RANK = 64
+WIDEST_WHOLE = 256  # up to this many dense columns, a summary holds the whole scatter matrix, and queries are exact
+WIDEST = 2**14  # past this, a query's result would be too large to form on the driver
+SECTION_BYTES = 2**22  # the least
+_ROWS_OVER_SUMMARY = 32  # in bytes
+_FEWEST_ROWS, _MOST_WEIGHED_ROWS = 1024, 8192  # a draw reads the weights of a whole section
+_UNEVEN = 1.5  # columns whose deviations differ by more than this factor get a second scaling, for correlations
+# The directions are found again if that takes this much off the weight of all the rows...
+_GAIN = 1.25
+# ...or off that of the rows added since, once they are this share of all. Either way, refreshes grow rarer.
+_RECENT_GAIN, _RECENT_SHARE = 2.0, 1 / 8
+
+
+def section_rows(width: int, is_sparse: bool, row_bytes: float, scalings: int = 1) -> int | None:
+    """None if no summary would be worth its room."""
+    if not 0 < width <= WIDEST:
+        return None
+    is_whole = not is_sparse and width <= WIDEST_WHOLE
+    summary_bytes = 8 * width * (4 + (width if is_whole else 0 if is_sparse else RANK * scalings))
+    rows = max(_ROWS_OVER_SUMMARY * summary_bytes, SECTION_BYTES) / row_bytes
+    rows = max(_FEWEST_ROWS, int(rows if is_whole else min(rows, _MOST_WEIGHED_ROWS)) // PAGE * PAGE)
+    return rows if 4 * summary_bytes <= rows * row_bytes else None
+
+
+def without_a_pilot(width: int, is_sparse: bool, rows: int) -> Fit | None:
+    """For rows that need no directions."""
+    if is_sparse:
+        return Fit(rows, np.zeros(width), (Scaling(np.ones(width), np.zeros((width, 0))),))
+    return Fit(rows, np.zeros(width), ()) if width <= WIDEST_WHOLE else None
+
+
+def _centre_and_scale(pilot: Floats) -> tuple[Floats, Floats]:
+    """A column that the pilot shows as constant gets the scale of a middling one."""
+    seen = Moments.of_dense(pilot, np.empty(pilot.shape))
+    varies = seen.spread > 1e-100
+    scale = np.where(varies, seen.spread, np.median(seen.spread[varies]) if varies.any() else 1.0)
+    return seen.pivot + seen.offset, scale / np.sqrt(len(pilot))
+
+
+def _is_uneven(scale: Floats, factor: float) -> bool:
+    return bool(scale.max() > factor * scale.min())
+
+
+def fitted(pilot: Floats, row_bytes: float) -> Fit:
+    centre, scale = _centre_and_scale(pilot)
+    scales = [np.ones(len(centre)), *([scale] if _is_uneven(scale, _UNEVEN) else [])]
+    scalings = tuple(Scaling(own, PilotSide((pilot - centre) / own).basis(RANK)) for own in scales)
+    rows = section_rows(len(centre), False, row_bytes, len(scalings))
+    assert rows is not None
+    return Fit(rows, centre, scalings)
+
+
+def has_drifted(fit: Fit, earlier: Floats, recent: Floats, recent_share: float) -> bool:
+    """From pilots of the rows that ``fit`` was made for and of those added since, which are that share of all."""
+    pilot = np.vstack([earlier, recent])
+    centre, scale = _centre_and_scale(pilot)
+    is_much = recent_share >= _RECENT_SHARE
+    if is_much and _is_uneven(scale / fit.scalings[-1].scale, 2 * _UNEVEN):
+        return True
+
+    def weights_of(squares: Floats) -> tuple[float, float]:
+        own = float(squares[len(earlier) :].mean())
+        return (1 - recent_share) * float(squares[: len(earlier)].mean()) + recent_share * own, own
+
+    for scaling in fit.scalings:
+        left = deflation.project((pilot - fit.centre) / scaling.scale, scaling.basis)[2]
+        fresh = PilotSide((pilot - centre) / scaling.scale)
+        size = norms.frobenius(fresh.rows) and fresh.scale
+        now, then = weights_of(left**2), weights_of((size * fresh.held_out_norms([RANK])[0]) ** 2)
+        if now[0] > _GAIN * then[0] or (is_much and now[1] > _RECENT_GAIN * then[1]):
+            return True
+    return False
