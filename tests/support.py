@@ -13,6 +13,7 @@ from sparkmm.distributed.labelled import Labelled
 from sparkmm.distributed.passes import Derived
 from sparkmm.distributed.source import View
 from sparkmm.engine import Placement
+from sparkmm.maths import section_fits
 
 LEVEL = 1e-4  # of each statistical test
 # For a JVM that lives briefly: the plain compiler and collector, fewer collections, and no checks of Spark's classes.
@@ -79,7 +80,7 @@ def as_distributed(M):
 
     derived = Derived(stream, source.count, source.packing, nbytes=source.nbytes, pace=1.0, stored=source.stored)
     derived.learnt.census, derived.present = source.learnt.census, source.present
-    return sparkmm.Matrix(Labelled(View(derived, M._view.transposed), M._axes))
+    return sparkmm.Matrix(Labelled(View(derived, M._view.transposed), M._axes, has_unknowns=M._labelled.has_unknowns))
 
 
 def watched(M, look):
@@ -128,3 +129,41 @@ def stage_total(sc, jobs, metric):
 
 def cached_rdds(sc):
     return set(sc._jsc.getPersistentRDDs().keySet())
+
+
+def punched(rng, x, share=0.1):
+    """A copy with NaN in about that share of its places."""
+    return np.where(rng.random(x.shape) < share, np.nan, x)
+
+
+def assert_same(found, expected, rtol=1e-10):
+    """As assert_close, with NaN in the same places."""
+    found, expected = np.asarray(found, float), np.asarray(expected, float)
+    np.testing.assert_array_equal(np.isnan(found), np.isnan(expected))
+    assert_close(np.nan_to_num(found), np.nan_to_num(expected), rtol)
+
+
+def with_condition(rng, rows, columns, condition):
+    left, right = (np.linalg.qr(rng.normal(size=(size, columns)))[0] for size in (rows, columns))
+    return left * np.geomspace(1, 1 / condition, columns) @ right.T
+
+
+def assert_qr(found, x):
+    Q, R = (factor.to_numpy() for factor in found)
+    assert np.linalg.norm(Q.T @ Q - np.eye(Q.shape[1]), 2) < 1e-12
+    assert np.array_equal(R, np.triu(R))
+    assert np.all(np.diag(R) >= 0)
+    sizes = np.abs(dense(x)).max(axis=0)
+    assert np.all(np.abs(Q @ R - dense(x)).max(axis=0) <= 1e-12 * sizes)
+
+
+def small_sections(monkeypatch):
+    """A store then has sections of 512 rows, and counts as wide from 9 columns, of which it keeps 8 directions."""
+    for name, value in {
+        "SECTION_BYTES": 0,
+        "_ROWS_OVER_SUMMARY": 0,
+        "_FEWEST_ROWS": 512,
+        "WIDEST_WHOLE": 8,
+        "RANK": 8,
+    }.items():
+        monkeypatch.setattr(section_fits, name, value)

@@ -1,14 +1,16 @@
 import json
 import os
+import shutil
 import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import sparkmm
 from sparkmm.cli import commands, main
-from tests.support import assert_close, distance, jobs_run, skewed
+from tests.support import assert_close, distance, jobs_run, punched, skewed
 
 ROOT = Path(__file__).parents[1]
 
@@ -158,3 +160,38 @@ def test_the_gram_matrix_of_glove(run, shared):
     x = np.load(path).astype(float)
     facts = run(f"gram {path} --method dkm --rtol 0.05 --seed 1 -o g.npy --json")
     assert 0 < distance(np.load("g.npy"), x.T @ x) < facts["error_bound"] < 0.05 * np.linalg.norm(x.T @ x)
+
+
+def test_gaps_ranks_scales_and_slices(run, tmp_path, rng):
+    table = pd.DataFrame(punched(rng, skewed(rng, 60, 4)), [f"r{i:02}" for i in range(60)], list("abcd"))
+    table.to_csv(tmp_path / "t.csv")
+    assert "(--missing)" in run("correlation t.csv", status=1)
+    found = run("correlation t.csv --missing unknown --kind spearman --take-rows r10..r39 --take-columns d,a --json")
+    assert_close(found["values"], table.loc["r10":"r39", ["d", "a"]].corr("spearman"))
+    found = run("multiply t.csv t.csv --missing zero --take-rows-a 5:7 --take-rows-b 0,3,4 --transpose-b --json")
+    assert_close(found["values"], table.fillna(0)[5:7] @ table.fillna(0).iloc[[0, 3, 4]].T)
+    run("pca t.csv --missing drop --scale -k 2 -o factors")
+    assert_close(sparkmm.read("factors/scale.parquet").to_numpy()[:, 0], table.dropna().std(ddof=0))
+    found = run("info t.csv --missing unknown --json -o summary.csv")
+    assert [(x["column"], x["missing"]) for x in found["columns"]] == list(table.isna().sum().items())
+    assert_close(pd.read_csv("summary.csv", index_col=0)["mean"], table.mean())
+
+
+def test_qr_and_lstsq(run, x):
+    run("qr x.npy -o factors --output-format npy")
+    assert_close(np.load("factors/Q.npy") @ np.load("factors/R.npy"), x)
+    assert "Name one" in run("info factors", status=1)
+    run("qr x.npy --only-r -o r.npy")
+    assert_close(np.load("r.npy"), np.load("factors/R.npy"))
+    expected = np.linalg.lstsq(np.column_stack([x[:, 1:], np.ones(len(x))]), x[:, 0], rcond=None)[0]
+    found = run("lstsq x.npy --target 0 --intercept --json")
+    assert_close([*found["x"], found["intercept"]], expected[:, None])
+    run("lstsq x.npy x.npy --take-columns-a 1: --take-columns-b 0 --intercept -o fit.csv")
+    assert_close(sparkmm.read("fit.csv"), expected[:, None])
+    assert "either a second file" in run("lstsq x.npy", status=2)
+
+
+def test_upgrade(run, tmp_path):
+    shutil.copytree(ROOT / "tests/io/stores/version-1-dense", tmp_path / "store")
+    assert "24 x 3" in run("upgrade store")
+    assert json.loads((tmp_path / "store/manifest.json").read_text())["version"] == 4

@@ -191,6 +191,15 @@ def upgrade(path: str | os.PathLike[str]) -> Matrix:
 
     It reads every row once, and rewrites none. It either completes or leaves the store as it was. Earlier releases
     cannot open the result. On a store of the newest format, it finds new directions and frees outdated summaries.
+
+    Examples
+    --------
+    >>> import tempfile, numpy as np, sparkmm
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> _ = sparkmm.prepare(np.ones((1000, 4)), folder.name)
+    >>> sparkmm.upgrade(folder.name).shape
+    (1000, 4)
+    >>> folder.cleanup()
     """
     from sparkmm.io import store
 

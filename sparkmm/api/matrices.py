@@ -138,8 +138,10 @@ class MatrixLike:
         from sparkmm.io import writing
 
         chosen = writing.format_of(os.fspath(path), format)[0]
-        if chosen == "npy" and self.is_sparse and self._labelled.has_unknowns:
-            raise UsageError("In a .npy file the unknown entries would be zeros. Write .parquet, .csv, .mtx or .npz.")
+        if self._labelled.has_unknowns and chosen == ("npy" if self.is_sparse else "npz"):
+            raise UsageError(
+                f"In .{chosen}, this matrix's unknown values would pass for zeros. Write .parquet or .csv."
+            )
         shown = observations.for_format(unknowns.for_export(self._labelled), chosen)
         writing.write(shown, os.fspath(path), format, overwrite)
 

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparkmm.engine import Reader
+from sparkmm.errors import DataError
 from sparkmm.maths import blocks, sampling, sections, weights
 from sparkmm.maths.blocks import Data, Floats, Ints
 from sparkmm.maths.sections import Fit, Summary
@@ -31,7 +32,13 @@ class Sections:
     def read_pages(self, firsts: Ints, count: int) -> Floats:
         """``count`` pages from each of the rising ``firsts``, joined into a row for each."""
         wanted = (firsts[:, None] + np.arange(count)).ravel()
-        found = blocks.joined(list(self.pages.read(0, sections.LAST_PAGE, wanted)) or [blocks.empty(1, False)])
+        try:
+            found = blocks.joined(list(self.pages.read(0, sections.LAST_PAGE, wanted)) or [blocks.empty(1, False)])
+        except DataError as error:
+            remedy = (
+                "If the store has been changed since, read it again. If not, sparkmm upgrade makes its summaries anew."
+            )
+            raise DataError(f"{error} {remedy}") from None
         return found.data.reshape(len(firsts), count * sections.PAGE)
 
 

@@ -112,7 +112,7 @@ def _refuse_other_kinds(tree: Tree, folder: str) -> None:
         raise DataError(f"{folder} is a store. Name its own folder, with no other format.")
     # A glob may pick one factor out of each of several folders.
     factors = [name for name in names if bundles.is_factor(name) and tree.covers(f"{folder}/{name}")]
-    has_vectors = any(name.startswith(("U.", "Vt.")) for name in names)  # mean and scores are ordinary words
+    has_vectors = any(name.startswith(("U.", "Vt.", "Q.")) for name in names)  # mean and scores are ordinary words
     if len(factors) > 1 and has_vectors and all(map(bundles.is_factor, names)):
         raise DataError(
             f"{folder} holds the factors {text.listing(sorted(factors))}, each a matrix of its own. Name one, such "

@@ -68,7 +68,7 @@ def test_a_driver_killed_while_writing_leaves_the_earlier_output_whole(cluster, 
     job = cluster.submit("data/programs/interrupted.py", name=f"{cluster.name}-writer")
     folder = cluster.data / "interrupted"
     cluster.wait_for(job, lambda: len(list(folder.glob("stuck-*"))) == 3)
-    drafts = [".out.parquet.*.tmp/*", ".out.npy.*.parts/*"]
+    drafts = [".out.parquet.*.tmp/*", ".out.npy.*.tmp/*"]
     assert within(60, lambda: all(any(folder.glob(pattern)) for pattern in drafts))
     assert within(60, lambda: len({path.parent for path in folder.glob("out.store/write-*/*.values.npy")}) == 2)
     docker("kill", f"{cluster.name}-writer")

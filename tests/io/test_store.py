@@ -175,7 +175,7 @@ def garble(path):
         (lambda store: garble(next(store.rglob("summary.npz"))), r"summary\.npz is damaged"),
         (lambda store: cut(next(store.rglob("chunks.parquet"))), r"damaged: write-.*chunks\.parquet cannot be read"),
         (lambda store: next(store.rglob("chunks.parquet")).unlink(), r"incomplete: write-.*chunks\.parquet is missing"),
-        (lambda store: edit(store, version=4, unheard_of=1), "format version 4.*Upgrade"),
+        (lambda store: edit(store, version=5, unheard_of=1), "format version 5.*Upgrade"),
         (lambda store: edit(store, summary="../elsewhere.npz"), "not a file of the store"),
     ],
 )

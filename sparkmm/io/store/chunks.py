@@ -133,7 +133,7 @@ class ChunkReader:
             return np.ascontiguousarray(self.folder.array(chunk, "rows").take(rows)["id"])
         return chunk.first + (np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows)
 
-    def _positions(self, chunk: Chunk, ids: Ints) -> Ints:
+    def positions(self, chunk: Chunk, ids: Ints) -> Ints:
         """How many of a chunk's rows come before each id. Where it has gaps, a bisection reads a few records."""
         high = np.minimum(ids - chunk.first, chunk.rows)
         low = np.maximum(ids - (chunk.last + 1 - chunk.rows), 0)
@@ -145,7 +145,7 @@ class ChunkReader:
         return low
 
     def _range(self, chunk: Chunk, start: int, stop: int) -> Iterator[Block]:
-        low, high = self._positions(chunk, np.array([start, stop])).tolist()
+        low, high = self.positions(chunk, np.array([start, stop])).tolist()
         row_bytes = ROW.itemsize if self.measure else chunk.files["values"][1] / chunk.rows
         step = max(1, int(blocks.BLOCK_BYTES / (row_bytes + 8)))
         for at in range(low, high, step):
@@ -156,7 +156,7 @@ class ChunkReader:
         rows = wanted - chunk.first
         if _has_gaps(chunk):
             firsts, lengths = census.runs(wanted)
-            low, high = self._positions(chunk, np.append(wanted[firsts], wanted[firsts] + lengths)).reshape(2, -1)
+            low, high = self.positions(chunk, np.append(wanted[firsts], wanted[firsts] + lengths)).reshape(2, -1)
             rows = blocks.expanded(low, high - low)
         return Block(self._ids(chunk, rows), self._data(chunk, rows))
 

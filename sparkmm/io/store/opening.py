@@ -20,7 +20,7 @@ from sparkmm.io.options import Options
 from sparkmm.io.storage import locations, systems
 from sparkmm.io.store import manifest, section_files, sources, summary
 from sparkmm.io.store.chunk_table import Chunks
-from sparkmm.io.store.chunks import Folder
+from sparkmm.io.store.chunks import ChunkReader, Folder
 from sparkmm.maths.blocks import Block, Ints
 from sparkmm.maths.census import Census
 from sparkmm.maths.coverage import Coverage, Present
@@ -37,14 +37,18 @@ def _ids(records: Source) -> Coverage:
     return passes.fold(records, of, lambda a, b: Coverage.union([a, b]), nbytes=2**24, what="reading the row ids")
 
 
-def _ranks(records: Source, chunks: Chunks, ids: Ints) -> Ints:
-    """How many rows come before each id. It reads the records of no more than one chunk for each."""
-    assert records.reader is not None
-    places = np.searchsorted(chunks.last, ids)
+def _ranks(folder: Folder, chunks: Chunks, count: int, ids: Ints) -> Ints:
+    """How many rows come before each id. It looks into no more than one chunk for each."""
+    places, reader = np.searchsorted(chunks.last, ids), ChunkReader(folder, Chunks.of([]))
     found = np.append(0, np.cumsum(chunks.rows))[places]
     for i in np.flatnonzero(places < len(chunks)):
-        if (first := int(chunks.first[places[i]])) < ids[i]:
-            found[i] += sum(map(len, records.reader.read(first, int(ids[i]))))
+        chunk, wanted = chunks[places[i]], int(ids[i])
+        if chunk.first < wanted and systems.writes_folders(folder.system):  # which cannot read a part of a file
+            records = sources.thin(folder, chunks, count, "norm", 1).reader
+            assert records is not None
+            found[i] += sum(map(len, records.read(chunk.first, wanted)))
+        elif chunk.first < wanted:
+            found[i] += systems.beside(folder.system, functools.partial(reader.positions, chunk, ids[[i]]))[0]
     return found
 
 
@@ -67,17 +71,14 @@ def read(location: str, options: Options) -> Labelled:
     for each in (source, ranked):
         each.learn_census(Census(rows, sources.entries_in(folder, chunks), found.squares, int(source.nbytes)))
         each.learnt.frobenius = known.frobenius
-    records = sources.thin(folder, chunks, found.rows, "norm", 1)
-    ranks_of = functools.partial(_ranks, records, chunks)
+    ranks_of = functools.partial(_ranks, folder, chunks, found.rows)
     if (kept := known.sections) is not None:
         readers = ranked.reader, section_files.pages(folder, kept.chunks).reader
         assert readers[0] is not None
         assert readers[1] is not None
         sections = Sections(kept.fit, kept.totals, readers[0], readers[1], kept.has_drifted)
-        source.summarised, ranked.summarised = (
-            Summarised(sections, 0, found.rows, ranks_of),
-            Summarised(sections, 0, rows),
-        )
+        source.summarised = Summarised(sections, 0, found.rows, ranks_of)
+        ranked.summarised = Summarised(sections, 0, rows)
     if rows < found.rows and not found.gaps_are_zeros and options.shape is None:
         if found.gaps_are_zeros is None:
             warnings.warn(
@@ -86,6 +87,7 @@ def read(location: str, options: Options) -> Labelled:
                 "are rows of zeros, give shape= (--shape). To end this warning, prepare a new store from this one.",
                 stacklevel=2,
             )
+        records = sources.thin(folder, chunks, found.rows, "norm", 1)
         source.present = Present(found.rows, rows, functools.partial(_ids, records), ranks_of), None
         source.learnt.closed[source.present] = ranked
     rank = known.basis.shape[1]

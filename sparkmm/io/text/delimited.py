@@ -38,7 +38,7 @@ class _Parser:
         form = self.forms[part.file.path]
         # A line of only delimiters is how a spreadsheet saves a blank one. A lone "" is a missing value.
         padding = form.dialect.delimiter + (' "' if len(form.names) > 1 else " ")
-        for found in lines.read(part):
+        for found in lines.read(part, keeps_tabs=form.dialect.allows_missing and form.dialect.delimiter == "\t"):
             unwanted = lines.comments(found)
             if pa.types.is_string(form.types[0]):  # a label may begin with # too
                 for i in np.flatnonzero(unwanted):
@@ -74,11 +74,11 @@ def _fits(line: str, form: Form) -> bool:
     if len(row) != len(form.types):
         return False
     numbers = [cell for cell, kind in zip(row, form.types, strict=True) if spelling.holds_numbers(kind)]
+    numbers = [cell for cell in numbers if not (form.dialect.allows_missing and cell in spelling.MISSING)]
     if not numbers:
         others = (cell for cell, kind in zip(row, form.types, strict=True) if not pa.types.is_string(kind))
         return any(map(spelling.looks_like_value, others)) or not re.match(r"\s*[#%]+(\s|$)", line)
-    known = [cell for cell in numbers if not (form.dialect.allows_missing and cell in spelling.MISSING)]
-    return bool(known) and all(spelling.is_number(cell.replace("\u2212", "-")) for cell in known)
+    return all(spelling.is_number(cell.replace("\u2212", "-")) for cell in numbers)
 
 
 def _checked(values: pa.Array, column: int, kind: pa.DataType, found: Lines, form: Form) -> pa.Array:

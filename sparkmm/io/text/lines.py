@@ -242,10 +242,10 @@ def _record_chunks(part: Part, size: int | None, skip: int) -> Iterator[tuple[by
         held, seen = chunk[ends[lasts[-1]] + 1 :] if len(lasts) else chunk, int(firsts[-1])
 
 
-def read(part: Part, size: int | None = None) -> Iterator[Lines]:
+def read(part: Part, size: int | None = None, keeps_tabs: bool = False) -> Iterator[Lines]:
     """The part's lines after those to skip. Spaces at their ends are dropped; tabs may mark empty cells, and stay.
 
-    Lines that a quoted cell spans come as one.
+    Lines that a quoted cell spans come as one. With ``keeps_tabs``, a line of only tabs is not blank.
     """
     skip = 0 if part.start else part.source.skip
     for chunk, ends, numbers in _record_chunks(part, size, skip):
@@ -253,6 +253,8 @@ def read(part: Part, size: int | None = None) -> Iterator[Lines]:
         whole = pa.StringArray.from_buffers(len(ends), pa.py_buffer(offsets), pa.py_buffer(chunk))
         values = pc.ascii_trim(whole, " \n\x1a")
         blank = (pc.binary_length(values).to_numpy() == 0) | as_mask(pc.utf8_is_space(values))
+        if keeps_tabs and blank.any():
+            blank &= ~as_mask(pc.match_substring(values, "\t"))
         if len(found := Lines(part, values, numbers).keep(~blank & (numbers >= skip))):
             yield found
 
