@@ -16,15 +16,16 @@ from benchmarks import (
     decomposing,
     headline,
     local_engine,
+    range_coverage,
+    ranges,
     recall_coverage,
-    scaling,
     sparse_tables,
     svd_coverage,
     unfriendly,
     workloads,
 )
 from benchmarks.harness import Settings
-from benchmarks.jobs import embeddings, growth, nearest, sparse_svd, squares
+from benchmarks.jobs import embeddings, growth, nearest, sparse_svd, squares, tables
 from sparkmm import machine, text
 
 SUITES = {
@@ -38,7 +39,9 @@ SUITES = {
     "headline": headline.run,
     "connect": connect.run,
     "svd": decomposing.run,
-    "scaling": scaling.run,
+    "ranges": ranges.run,
+    "gaps": tables.gaps,
+    "fits": tables.fits,
     "unfriendly": unfriendly.run,
     "sparse": sparse_tables.gram,
     "reading": sparse_tables.reading,
@@ -46,6 +49,7 @@ SUITES = {
     "accuracy": accuracy.run,
     "coverage": coverage.run,
     "svd-coverage": svd_coverage.run,
+    "range-coverage": range_coverage.run,
     "recall-coverage": recall_coverage.run,
 }
 

@@ -33,6 +33,13 @@ def require_native_arpack() -> str:
     return name
 
 
+def require_native_lapack() -> str:
+    name = _jvm().dev.ludovic.netlib.lapack.LAPACK.getInstance().getClass().getSimpleName()
+    if name != "JNILAPACK":
+        raise SystemExit(f"MLlib is using {name}, which would flatter sparkmm. Install OpenBLAS, which has LAPACK.")
+    return name
+
+
 def _of_vectors(frame: Any) -> Any:
     from pyspark.mllib.linalg.distributed import RowMatrix
 
@@ -80,6 +87,21 @@ def gramian(rows: Any) -> Callable[[], Any]:
 
 def covariance(rows: Any) -> Callable[[], Any]:
     return _later(rows.computeCovariance())
+
+
+def triangle(rows: Any) -> Callable[[], Any]:
+    """Like ours, its Q is lazy, so it is not asked for."""
+    return _later(rows.tallSkinnyQR(False).R())
+
+
+def normal_equations(folder: Path) -> Any:
+    """The coefficients, with no intercept. The summary that the model has is lazy."""
+    from pyspark.ml.linalg import VectorUDT
+    from pyspark.ml.regression import LinearRegression
+    from pyspark.sql.types import StructType
+
+    rows = sparkmm.session().read.schema(StructType().add("features", VectorUDT()).add("label", "double"))
+    return LinearRegression(solver="normal", fitIntercept=False).fit(rows.parquet(str(folder))).coefficients.toArray()
 
 
 def principal_axes(rows: Any, k: int) -> Callable[[], Any]:
