@@ -105,8 +105,9 @@ def fits(settings: Settings) -> str:
         Entrant("NumPy's lstsq, in memory", lambda _: np.linalg.lstsq(x, y, rcond=None)[0]),
         Entrant("floor: the normal equations in NumPy", by_normal_equations),
     ]
+    condition = np.linalg.cond(x.T @ x) ** 0.5
     return (
-        f"{len(x):,} x {_COLUMNS}, with a condition number of {np.linalg.cond(x.T @ x) ** 0.5:,.0f}. MLlib uses {lapack}.\n\n"
+        f"{len(x):,} x {_COLUMNS}, with a condition number of {condition:,.0f}. MLlib uses {lapack}.\n\n"
         + contest.run(of_qr, _relative(positive(np.linalg.qr(x, "r"))), settings)
         + "\n\n"
         + contest.run(of_fit, _relative(np.linalg.lstsq(x, y, rcond=None)[0]), settings)

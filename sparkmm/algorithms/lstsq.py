@@ -35,7 +35,7 @@ def fit(a: Source, b: Source, ridge: float, has_intercept: bool) -> Fitted:
         total = qr.reduced(_side_by_side(a, b), has_intercept)
     triangle, means = total.finished(count), total.moments.pivot + total.moments.offset
     sizes = np.hypot(norms.row_norms(triangle.T), math.sqrt(count) * means)[:width]
-    solved = least_squares.solved(triangle, sizes, count, ridge)
+    solved = least_squares.solved(triangle, sizes, count, ridge, float(np.finfo(a.packing.dtype).eps))
     return Fitted(solved, means[width:] - means[:width] @ solved.x)
 
 

@@ -95,7 +95,8 @@ class MatrixLike:
 
         shown = observations.as_table(self._labelled)
         values = collecting.to_dense(shown.view, shown.has_unknowns)
-        return pandas.DataFrame(values, shown.row_labels, shown.column_labels, copy=False)
+        rows, columns = (axis.index if axis.labels is None else axis.labels for axis in shown.axes)
+        return pandas.DataFrame(values, rows, columns, copy=False)
 
     def to_dataframe(self) -> DataFrame:
         """A lazy Spark DataFrame: ``(index, values)`` if dense, ``(row, column, value)`` if sparse."""
@@ -155,7 +156,8 @@ class MatrixLike:
 
         Each key is a slice, a position or a list of them, a mask, or a label or a list of them. Numbers are positions
         and text is a label, so the row labelled 318 is ``A["318"]``. A slice between labels includes both its ends.
-        Two lists give every row of the one with every column of the other, as in pandas.
+        In a grid with ids, the ids are the positions. Two lists give every row of the one with every column of the
+        other, as in pandas.
 
         Rows that have ids or labels keep them as labels. Of a file, only the parts that hold the slice are read.
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparkmm.algorithms.svd import imputing, projecting
+from sparkmm.api.inputs import matrix
 from sparkmm.api.matrices import Matrix, labelled
 from sparkmm.api.svd_result import SVD
 from sparkmm.distributed import gaps, memory, operands, shuffle
@@ -98,7 +99,8 @@ class PCA(SVD):
         their ids, and an id that X lacks gets no row. An unknown value is taken to be its column's `mean`.
         """
         is_array = isinstance(X, np.ndarray | list | tuple)
-        new = labelled(X, allows_unknowns=True)
+        may_have_gaps = self._run.imputed is not None and (is_array or type(X).__module__.startswith("pandas"))
+        new = labelled(matrix(X, missing="unknown") if may_have_gaps else X, allows_unknowns=True)
         is_vector = (np.ndim(X) if is_array else getattr(X, "ndim", 2)) == 1
         new = new.T if is_vector else new
         rows, columns = new.view.present
@@ -123,11 +125,15 @@ class PCA(SVD):
     def _scores(self) -> Labelled:
         found = self._part("scores")
         names = np.array([f"PC{number + 1}" for number in range(found.shape[1])], object)
-        return Labelled(found.view, (found.axes[0], Axis(names)))
+        rows = found.axes[0]
+        if rows.labels is None and rows.index is not None:
+            rows = dataclasses.replace(rows, labels=rows.index.to_numpy(np.int64))
+        return Labelled(found.view, (rows, Axis(names)))
 
     def to_pandas(self) -> pandas.DataFrame:
         """The scores of the rows that it was fitted to, in the columns PC1, PC2..., indexed by their labels or ids."""
-        return Matrix(self._scores()).to_pandas().rename_axis(self._matrix.axes[0].id_column)
+        found, rows = Matrix(self._scores()).to_pandas(), self._matrix.axes[0]
+        return found.rename_axis(rows.id_column) if rows.index is None else found.set_axis(rows.index)
 
     def to_dataframe(self) -> DataFrame:
         """The same as a lazy Spark DataFrame. Its first column has the labels or ids, under their name or ``index``."""

@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from sparkmm import limits, text
-from sparkmm.distributed import gaps, order, slicing
+from sparkmm.distributed import dates, gaps, order, slicing
 from sparkmm.distributed.labelled import Axis, Labelled
+from sparkmm.distributed.memory import MemorySource
 from sparkmm.distributed.slicing import Picked
 from sparkmm.errors import DataError, UsageError
 from sparkmm.maths import blocks
@@ -37,13 +38,19 @@ class Side:
     @staticmethod
     def of(A: Labelled, side: int) -> Side:
         axis, present = A.axes[side], A.view.present[side]
-        has_ids = present is not None or axis.counted or axis.id_column is not None
-        has_ids = has_ids or (axis.inferred and not A.is_sparse)
+        has_ids = present is not None or axis.inferred or axis.id_column is not None
         return Side(("row", "column")[side], A.shape[side], axis, present, has_ids)
 
     @property
     def count(self) -> int:
         return self.size if self.present is None else self.present.count
+
+    @property
+    def is_named(self) -> bool:
+        """Whether they have ids or labels to be matched by. The positions that dropping has left are neither."""
+        if self.axis.former_size is not None:
+            return self.axis.counted
+        return self.has_ids or self.axis.counted or self.axis.labels is not None
 
     def picked(self, key: Any) -> Picked | None:
         """What a key means. None for all of them."""
@@ -60,10 +67,19 @@ class Side:
         return labels
 
     def axis_of(self, picked: Picked) -> Axis:
-        is_named = self.has_ids or self.axis.labels is not None
+        axis, is_named = self.axis, self.has_ids or self.axis.labels is not None
         # A range of a store's ids is listed only if something asks for the labels.
         labels = (lambda: self.names_of(picked)) if is_named else None
-        return Axis(labels, unordered=self.axis.unordered, id_column=self.axis.id_column)
+        if axis.index is not None:
+            index = axis.index[picked.positions()]
+        elif axis.counted and not is_named:  # as pandas would show it
+            import pandas
+
+            index = pandas.Index(picked.positions() if picked.span is None else range(*picked.span))
+        else:
+            index = None
+        known = {"unordered": axis.unordered, "id_column": axis.id_column, "former_size": axis.former_size}
+        return Axis(labels, counted=axis.counted and is_named, index=index, **known)  # type: ignore[arg-type]
 
 
 def sliced(A: Labelled, key: Any) -> Labelled:
@@ -81,7 +97,10 @@ def taken(A: Labelled, sides: tuple[Side, Side], picks: tuple[Picked | None, Pic
     view = gaps.closed(A.view, *(None if picked is None else side.present for side, picked in pairs))
     rows, columns = (side.axis if picked is None else side.axis_of(picked) for side, picked in pairs)
     view = slicing.taken(view, *picks)
-    view.source.undefined = A.view.source.undefined
+    source = view.source
+    if A.view.source.undefined is not None:
+        is_clear = isinstance(source, MemorySource) and blocks.first_non_finite(source.block.data) is None
+        source.undefined = None if is_clear else A.view.source.undefined
     return dataclasses.replace(A, view=view, axes=(rows, columns), is_ranking=False, lists_ranks=False)
 
 
@@ -95,7 +114,8 @@ def _picked(key: Any, side: Side) -> Picked | None:
         return _by_mask(wanted, getattr(key, "index", None), side)
     is_index = type(key).__module__.startswith("pandas") and hasattr(key, "get_indexer")
     if wanted.dtype.kind == "O" or (is_index and side.axis.labels is not None):
-        return Picked.of(_by_labels(wanted, side))
+        dated = dates.positions(side.axis.labels, list(wanted)) if len(wanted) else None
+        return Picked.of(_by_labels(wanted, side) if dated is None else dated)
     if not isinstance(key, np.ndarray):
         _warn_if_labels_too(wanted, side)
     return Picked.of(_by_positions(wanted, side))
@@ -117,19 +137,11 @@ def _as_array(key: Any, side: Side) -> Any:
         if wanted.ndim == 1 and (wanted.dtype.kind in "iu" or not len(wanted)):
             return wanted.astype(np.int64)
         if wanted.ndim == 1 and all(map(_is_label, wanted)):
-            return np.array(list(map(_spelt, wanted)), object)
+            return np.array([str(label) if isinstance(label, str) else label for label in wanted], object)
     shown = " ".join(repr(key).split())[:60]
     raise UsageError(
         f"Choose {side.noun}s by a slice, by whole numbers, by labels or by a mask with no missing values, not {shown}."
     )
-
-
-def _spelt(label: Any) -> str:
-    if isinstance(label, np.datetime64):
-        import pandas
-
-        return str(pandas.Timestamp(label))
-    return str(label)
 
 
 def _by_slice(key: slice, side: Side) -> Picked:
@@ -137,6 +149,10 @@ def _by_slice(key: slice, side: Side) -> Picked:
     if key.step is not None and not (isinstance(key.step, numbers.Integral) and key.step):
         raise UsageError(f"A slice's step must be a whole number other than 0, not {key.step!r}.")
     if any(map(_is_label, ends)) and all(end is None or _is_label(end) for end in ends):
+        if key.step is not None and key.step < 0:
+            raise UsageError("A slice between labels cannot step backwards.")
+        if (dated := dates.positions(side.axis.labels, [key])) is not None:
+            return Picked.of(dated)
         key = _between_labels(key, side)
     elif not all(end is None or isinstance(end, numbers.Integral) for end in ends):
         raise UsageError(f"A slice's ends must both be positions or both be labels, not {ends[0]!r} and {ends[1]!r}.")
@@ -152,11 +168,9 @@ def _by_slice(key: slice, side: Side) -> Picked:
 
 
 def _between_labels(key: slice, side: Side) -> slice:
-    """Both ends are included, as in pandas. Among sorted labels an end need not be one: "2024-03" ends with March."""
-    if key.step is not None and key.step < 0:
-        raise UsageError("A slice between labels cannot step backwards.")
-    labels, (start, stop) = side.axis.labels, (None if end is None else _spelt(end) for end in (key.start, key.stop))
-    if labels is None and side.has_ids:
+    """Both ends are included, as in pandas. Among sorted labels an end need not be one, and "f" ends with "fz"."""
+    labels, (start, stop) = side.axis.labels, (None if end is None else str(end) for end in (key.start, key.stop))
+    if labels is None and side.is_named:
         low, high = (None if end is None else max(0, _whole(end, side) + more) for end, more in [(start, 0), (stop, 1)])
         return slice(low, high, key.step)
     if labels is None or not np.all(labels[1:] >= labels[:-1]):
@@ -177,7 +191,7 @@ def _place(labels: Any, label: object, side: Any) -> int | None:
 
 def _whole(label: Any, side: Side) -> int:
     try:
-        return int(np.int64(int(label)))
+        return int(np.int64(int(str(label))))
     except (ValueError, OverflowError):
         raise DataError(f"The matrix has no {side.noun} {label!r}: its {side.noun}s are named by numbers.") from None
 
@@ -185,7 +199,7 @@ def _whole(label: Any, side: Side) -> int:
 def _by_labels(wanted: Any, side: Side) -> Ints:
     """A label that several have gives them all, as in pandas."""
     labels = side.axis.labels
-    if labels is None and not side.has_ids:
+    if labels is None and not side.is_named:
         raise DataError(f"The matrix's {side.noun}s have no labels, so choose them by position, not by {wanted[0]!r}.")
     if labels is None or labels.dtype != object:
         wanted = np.array([_whole(label, side) for label in wanted.tolist()], np.int64)
@@ -232,21 +246,27 @@ def _warn_if_labels_too(wanted: Ints, side: Side) -> None:
 
 def _by_mask(mask: Any, index: Any, side: Side) -> Picked:
     """``index`` is that of a pandas Series, which goes by label if the matrix has labels or ids."""
-    has_index = hasattr(index, "get_indexer")
-    if has_index and (side.axis.labels is not None or side.has_ids):
-        own, given = side.names_of(Picked.between(0, side.count)), index.map(str)
-        if not np.array_equal(own.astype(str), given.to_numpy(str)):
-            places = given.get_indexer(own.astype(str)) if given.is_unique else np.full(len(own), -1)
-            if np.any(places < 0):
-                raise DataError(
-                    f"The mask's index lacks or repeats the {side.noun}s {text.listing(own[places < 0].tolist(), 3)}. "
-                    "To go by position, pass its to_numpy()."
-                )
-            mask = mask[places]
-        return Picked.of(np.flatnonzero(mask))
-    if len(mask) not in (side.size, side.count):
+    axis = side.axis
+    if hasattr(index, "get_indexer") and side.is_named:
+        return Picked.of(np.flatnonzero(mask[_places_in(index, side)]))
+    if len(mask) not in (side.size, side.count, axis.former_size):
         raise UsageError(f"The mask has {len(mask):,} values, but the matrix has {text.count(side.count, side.noun)}.")
-    order.check_pairing(side.axis.unordered, None)
-    if side.present is not None and len(mask) == side.size:
-        mask = mask[side.present.coverage.ids()]
+    order.check_pairing(axis.unordered, None)
+    if len(mask) != side.count:  # it has a value for each gap, or for each row that was dropped
+        mask = mask[side.names_of(Picked.between(0, side.count))]
     return Picked.of(np.flatnonzero(mask))
+
+
+def _places_in(index: Any, side: Side) -> Ints:
+    names = side.names_of(Picked.between(0, side.count))
+    own = dates.parsed(names) if index.dtype.kind == "M" else None
+    own, given = (names.astype(str), index.map(str)) if own is None else (own, index.tz_localize(None))
+    if len(own) == len(given) and np.all(given == own):
+        return np.arange(len(own))
+    places = given.get_indexer(own) if given.is_unique else np.full(len(own), -1)
+    if np.any(places < 0):
+        raise DataError(
+            f"The mask's index lacks or repeats the {side.noun}s {text.listing(names[places < 0].tolist(), 3)}. "
+            "To go by position, pass its to_numpy()."
+        )
+    return places

@@ -38,6 +38,8 @@ class Axis:
     base: int | None = None  # of LIBSVM indices: 0 where that is certain, 1 where it is a guess
     id_column: str | None = None  # the table's column that the ids or labels came from
     hides_gaps: bool = False  # a zero would pass for a result here, so a table of it lists only the ids in use
+    index: Any = None  # the pandas index that these came with. It is only shown, and pairs nothing.
+    former_size: int | None = None  # set where rows were dropped, and the labels are the positions that the rest had
 
 
 @dataclass(frozen=True, eq=False)

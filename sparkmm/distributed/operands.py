@@ -123,6 +123,11 @@ def _matched_labels(left: Axis, right: Axis, names: tuple[str, str]) -> tuple[In
     """Where each label on the left stands on the right, and the reverse, or -1. ``names`` describe the two."""
     assert left.labels is not None
     assert right.labels is not None
+    if any(x.former_size is not None and not x.counted for x in (left, right)):
+        raise DataError(
+            'missing="drop" has left out rows of one operand that the other has, so they cannot be paired. Read both '
+            "as one table and take its columns, or take the same rows of the other with A.row_labels."
+        )
     in_right, in_left = find_labels(left.labels, right.labels), find_labels(right.labels, left.labels)
     if len(in_left) and len(in_right) and not np.any(in_left >= 0):
         raise DataError(

@@ -11,7 +11,7 @@ import numpy as np
 from sparkmm import limits, text
 from sparkmm.distributed import gaps, indexing, operands
 from sparkmm.distributed.indexing import Side
-from sparkmm.distributed.labelled import Labelled
+from sparkmm.distributed.labelled import Axis, Labelled
 from sparkmm.distributed.slicing import Picked
 from sparkmm.distributed.source import View
 from sparkmm.errors import DataError
@@ -23,21 +23,37 @@ def lined_up(A: Labelled, B: Labelled) -> tuple[View, View]:
     sides = Side.of(A, 0), Side.of(B, 0)
     if sides[0].present is not None and sides[0].present is sides[1].present:
         return gaps.observed(A.view), gaps.observed(B.view)
-    is_named = [side.has_ids or side.axis.labels is not None for side in sides]
-    has_names_to_go_by = all(is_named) or any(side.present is not None for side in sides)
-    if not has_names_to_go_by or all(_is_numbered(side) and side.size == sides[0].size for side in sides):
+    if (names := _names(*sides)) is None:
         return _by_position(A, B)
-    if not all(is_named):
-        _require_a_row_for_each_id(*(sides if is_named[0] else sides[::-1]))
-    left, right = (side.names_of(Picked.between(0, side.count)) for side in sides)
+    left, right = names
     if np.array_equal(left, right):
         if any(side.axis.unordered for side in sides) and len(np.unique(left)) < len(left):
             return _by_position(A, B)
         return gaps.observed(A.view), gaps.observed(B.view)
     places = operands.find_labels(left, right)
     used = np.flatnonzero(places >= 0)
-    _tell_of_losses(left, right, used, places, warns=all(is_named))
+    _tell_of_losses(left, right, used, places, warns=all(side.is_named or side.axis.former_size for side in sides))
     return _only(A, used), _only(B, places[used])
+
+
+def _names(a: Side, b: Side) -> tuple[Any, Any] | None:
+    """What the rows of each are matched by. None if they go together as they stand."""
+
+    def own(side: Side) -> Any:
+        return side.names_of(Picked.between(0, side.count))
+
+    if a.axis.former_size is not None and a.axis.former_size == b.axis.former_size:
+        return own(a), own(b)
+    if a.is_named and b.is_named:
+        return None if _is_numbered(a) and _is_numbered(b) and a.size == b.size else (own(a), own(b))
+    if a.count != b.count and a.axis.former_size == b.size and b.present is None:
+        return own(a), np.arange(b.size)
+    if a.count != b.count and b.axis.former_size == a.size and a.present is None:
+        return np.arange(a.size), own(b)
+    if a.present is None and b.present is None:
+        return None
+    _require_a_row_for_each_id(*((a, b) if b.present is None else (b, a)))
+    return own(a), own(b)
 
 
 def _is_numbered(side: Side) -> bool:
@@ -50,8 +66,11 @@ def _by_position(A: Labelled, B: Labelled) -> tuple[View, View]:
     if A.shape[0] != B.shape[0] and not is_entries:
         raise DataError(
             f"A has {text.count(A.shape[0], 'row')} and B has {B.shape[0]:,}, and with no ids in both they cannot be "
-            'paired. If missing="drop" has left out rows, read A and B as one table and take its columns.'
+            "paired. Give both the same rows, or the same ids, or read them as one table and take its columns."
         )
+    A, B = (
+        Labelled(M.view, (Axis(inferred=M.axes[0].inferred, unordered=M.axes[0].unordered), Axis())) for M in (A, B)
+    )
     both = operands.match(A.T, B)
     return both.a, both.b
 
@@ -75,8 +94,8 @@ def _tell_of_losses(left: Any, right: Any, used: Ints, places: Ints, warns: bool
     lost = len(left) - len(used), len(right) - len(np.unique(places[used]))
     if warns and any(lost):
         warnings.warn(
-            f"Only the {text.count(len(used), 'row')} whose ids or labels are in both A and B were used. That leaves "
-            f"out {lost[0]:,} of A and {lost[1]:,} of B.",
+            f"The rows were paired by their ids or labels, and only {len(used):,} are in both A and B. That leaves out "
+            f"{lost[0]:,} of A and {lost[1]:,} of B. To pair them by position, pass B.to_numpy().",
             stacklevel=4,
         )
 

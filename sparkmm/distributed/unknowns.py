@@ -65,7 +65,9 @@ def _without_incomplete_rows(A: Labelled) -> Labelled:
             f'Each of the {side.count:,} rows has a missing value, so missing="drop" would leave none. Leave out the '
             'columns that have most of them with drop= (--drop), or say missing="unknown" (--missing).'
         )
-    sides = dataclasses.replace(side, has_ids=True), Side.of(A, 1)
+    if not side.has_ids and side.axis.labels is None:
+        side = dataclasses.replace(side, has_ids=True, axis=dataclasses.replace(side.axis, former_size=side.size))
+    sides = side, Side.of(A, 1)
     return indexing.taken(A, sides, (Picked(dropped.others(side.count)), None))
 
 

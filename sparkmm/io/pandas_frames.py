@@ -24,7 +24,7 @@ _ORIGIN = "The pandas DataFrame"
 def _axis(index: Any) -> Axis:
     whole = index.dtype.kind in "iu" or (index.dtype.kind == "f" and bool(np.all(index % 1 == 0)))
     found = labels.as_numpy(index.to_numpy(np.int64) if whole and not index.hasnans else list(map(str, index)))
-    return Axis(counted=True) if whole and np.array_equal(found, np.arange(len(found))) else Axis(found)
+    return Axis(counted=True) if whole and np.array_equal(found, np.arange(len(found))) else Axis(found, index=index)
 
 
 def _to_arrow(series: Any) -> pa.Array:

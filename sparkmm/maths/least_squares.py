@@ -19,11 +19,12 @@ class Solved:
     rank: int
 
 
-def solved(triangle: Floats, sizes: Floats, rows: int, ridge: float) -> Solved:
+def solved(triangle: Floats, sizes: Floats, rows: int, ridge: float, precision: float) -> Solved:
     """``sizes`` are the norms of A's columns before any centring, and ``rows`` is how many it has.
 
     Each column's rounding is in proportion to its size. So the rank is judged with the columns over their sizes, which
-    also makes it the same in any units.
+    also makes it the same in any units. Below ``precision``, a singular value may be only the rounding of A's own
+    values.
     """
     width, cut = len(sizes), np.finfo(np.float64).eps * max(256, len(sizes), math.sqrt(rows))
     used = np.flatnonzero(sizes)
@@ -31,11 +32,11 @@ def solved(triangle: Floats, sizes: Floats, rows: int, ridge: float) -> Solved:
     x = np.zeros((width, targets.shape[1]))
     if not len(used):
         rank = 0
-    elif not ridge and len(used) == width and _is_far_from_singular(own, cut):
+    elif not ridge and len(used) == width and _is_far_from_singular(own, max(cut, precision)):
         x, rank = linalg.solve_triangular(own, targets) / sizes[:, None], width
     else:
         left, values, right = linalg.svd(own, full_matrices=False, lapack_driver="gesvd")
-        rank = int(np.sum(values > cut * max(values[0], 1.0)))
+        rank = int(np.sum(values > max(cut * max(values[0], 1.0), precision)))
         # What is kept of A is left[:, :rank] @ kept.
         kept, inside = values[:rank, None] * right[:rank] * sizes[used], left[:, :rank].T @ targets
         x[used] = _with_ridge(kept, inside, ridge) if ridge else _of_least_norm(kept, inside)

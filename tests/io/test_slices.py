@@ -76,6 +76,29 @@ def test_labels_choose_as_in_pandas(days, rows):
     assert (list(found.index), list(found.columns)) == (list(map(str, expected.index)), ["z", "x"])
 
 
+@pytest.mark.parametrize("step", ["D", "12h"])
+@pytest.mark.parametrize("form", ["pandas", "csv", "parquet", "with a time zone"])
+def test_dates_are_compared_as_dates_however_they_are_spelt(tmp_path, rng, form, step):
+    zone = "Europe/Paris" if form == "with a time zone" else None
+    table = pd.DataFrame(skewed(rng, 20, 2), pd.date_range("2024-03-25", periods=20, freq=step, tz=zone), ["x", "y"])
+    A = sparkmm.matrix(table)
+    if form in ("csv", "parquet"):
+        getattr(table, f"to_{form}")(tmp_path / f"x.{form}")
+        A = sparkmm.read(tmp_path / f"x.{form}")
+    keys = [slice(*table.index[[2, 6]]), slice("2024-3-29", "2024-4-1"), slice("2024-03-29T00:00", "2024-03-30T00:00")]
+    for key in [*keys, "2024-04", table["x"] > 0]:
+        assert_close(A[key], table.loc[key])
+    with pytest.raises(sparkmm.DataError, match="no date '2023-01-01'"):
+        A["2023-01-01"]
+
+
+def test_scores_join_back_to_dates_and_to_the_ids_of_entries(days):
+    assert sparkmm.pca(sparkmm.matrix(days)["2024-02"], 1).to_pandas().index.equals(days.loc["2024-02"].index)
+    ratings = pd.DataFrame({"user": [3, 4, 4, 6], "film": [318, 318, 356, 9], "stars": [5.0, 4, 3, 2]})
+    found = sparkmm.matrix(ratings, row="user", column="film", value="stars")[3:5, [318, 356]].to_pandas()
+    assert found.to_dict() == {318: {3: 5, 4: 4}, 356: {3: 0, 4: 3}}
+
+
 def test_unsorted_and_repeated_labels_and_a_mask_by_label():
     table = pd.DataFrame({"v": [1.0, 2, 3, 4]}, ["d", "a", "c", "b"])
     A = sparkmm.matrix(table)

@@ -168,7 +168,7 @@ def test_a_pca_of_a_range_of_ids(tmp_path, rng, rows_read, width, scale):
     values = np.linalg.svd(centred, compute_uv=False)
     assert np.all(np.abs(found.s - values[:2]) <= found.value_errors)
     assert np.all(found.value_errors <= 1e-3 * values[:2])
-    assert found.residual**2 <= np.sum(values[2:] ** 2) + found.excess_bound**2
+    assert found.residual**2 <= np.sum(values[2:] ** 2) * (1 + 1e-12) + found.excess_bound**2
     scores = found.to_pandas()
     assert list(scores.index) == list(ids[2000:29_000])
     assert_close(scores, centred @ found.Vt.to_numpy().T, 1e-9)

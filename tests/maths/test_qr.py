@@ -113,10 +113,30 @@ def test_rows_that_were_dropped_are_never_mispaired(rng):
     y = x @ [2.0, -1.0]
     x[3, 0] = y[20] = np.nan
     A, b = (sparkmm.matrix(z, missing="drop") for z in (x, y))
-    with pytest.warns(UserWarning, match="Only the 38 rows"):
+    with pytest.warns(UserWarning, match="only 38 are in both"):
         assert_close(sparkmm.lstsq(A, b).x[:, 0], [2, -1])
-    with pytest.raises(sparkmm.DataError, match="lacks the labels"):
+    with pytest.raises(sparkmm.DataError, match="has left out rows of one operand"):
         sparkmm.multiply(A.T, b)
+    y[20] = x[20] @ [2.0, -1.0]
+    for target in (y, pd.Series(y, rng.permutation(40))):  # an array's rows go by position, with or without a gap
+        assert_close(sparkmm.lstsq(A, target).x, [2, -1])
+        assert_close(A[target > 0], x[(y > 0) & ~np.isnan(x[:, 0])])
+    assert_close(sparkmm.lstsq(sparkmm.matrix(pd.DataFrame(x), missing="drop"), y).x, [2, -1])
+
+
+@pytest.mark.parametrize("hold", [np.asarray, pd.DataFrame])
+def test_slices_of_rows_without_ids_pair_by_position(rng, hold):
+    x = rng.normal(size=(50, 1))
+    A = sparkmm.matrix(hold(x))
+    assert_close(sparkmm.lstsq(A[:-1], A[1:]).x, x[:-1].T @ x[1:] / np.sum(x[:-1] ** 2))
+    assert_close(A[:-1].T @ A[1:], x[:-1].T @ x[1:])
+    assert sparkmm.pca(A[5:], 1).to_pandas().index[0] == (5 if hold is pd.DataFrame else 0)
+
+
+def test_the_rounding_of_float32_adds_nothing_to_the_rank(rng):
+    x = rng.normal(size=(500, 3)).astype(np.float32)
+    found = sparkmm.lstsq(np.column_stack([x, x[:, 0] + x[:, 1]]), rng.normal(size=500))
+    assert (found.rank, np.abs(found.x).max() < 1) == (3, True)
 
 
 def test_an_empty_row_of_a_sparse_matrix_is_an_observation(rng):

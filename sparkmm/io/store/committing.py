@@ -47,6 +47,8 @@ def change(
     (system, root), location = locations.resolve(location), redaction.without_secrets(location)
 
     def look() -> tuple[bool, bytes | None, tuple[Manifest, Summary] | None]:
+        if builds_on and not manifest.is_store_at(system, root):
+            raise DataError(f"There is no store at {location}. Make one with prepare.")
         _check_target(system, root, location, builds_on or replaces)
         existed, before = systems.exists(system, root), manifest.current(system, root)
         return existed, before, opening.load(system, root, location) if builds_on else None
