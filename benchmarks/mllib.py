@@ -94,14 +94,19 @@ def triangle(rows: Any) -> Callable[[], Any]:
     return _later(rows.tallSkinnyQR(False).R())
 
 
-def normal_equations(folder: Path) -> Any:
-    """The coefficients, with no intercept. The summary that the model has is lazy."""
+def labelled_frame(folder: Path) -> Any:
     from pyspark.ml.linalg import VectorUDT
-    from pyspark.ml.regression import LinearRegression
     from pyspark.sql.types import StructType
 
-    rows = sparkmm.session().read.schema(StructType().add("features", VectorUDT()).add("label", "double"))
-    return LinearRegression(solver="normal", fitIntercept=False).fit(rows.parquet(str(folder))).coefficients.toArray()
+    schema = StructType().add("features", VectorUDT()).add("label", "double")
+    return sparkmm.session().read.schema(schema).parquet(str(folder))
+
+
+def normal_equations(frame: Any) -> Any:
+    """The coefficients, with no intercept. The summary that the model has is lazy."""
+    from pyspark.ml.regression import LinearRegression
+
+    return LinearRegression(solver="normal", fitIntercept=False).fit(frame).coefficients.toArray()
 
 
 def principal_axes(rows: Any, k: int) -> Callable[[], Any]:

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import shutil
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,6 +17,7 @@ from benchmarks import harness, mllib, workloads
 from benchmarks.harness import Settings
 from benchmarks.jobs import contest
 from benchmarks.jobs.contest import Entrant
+from sparkmm.distributed import passes
 from sparkmm.maths.norms import frobenius
 
 _ROWS, _COLUMNS = 200_000, 500
@@ -28,8 +32,9 @@ def _relative(truth: Any) -> Any:
 
 
 def gaps(settings: Settings) -> str:
-    whole = pd.DataFrame(_table(settings))
-    table = whole.mask(np.random.default_rng(0).random(whole.shape) < 0.1)
+    x = _table(settings)
+    holed = np.where(np.random.default_rng(0).random(x.shape) < 0.1, np.nan, x)
+    whole, table = (pd.DataFrame(np.asfortranarray(each)) for each in (x, holed))  # pandas is quickest by columns
     table.rename(columns="x{}".format).to_parquet(path := settings.work / "gaps.parquet", row_group_size=2**15)
     truths: dict[str, Any] = {}
 
@@ -57,58 +62,82 @@ def gaps(settings: Settings) -> str:
 
 
 def fits(settings: Settings) -> str:
-    x, rng = _table(settings), np.random.default_rng(0)
+    """Image patches are far worse conditioned than the embeddings, and so take more arithmetic."""
+    embeddings = _table(settings)
+    patches = np.ascontiguousarray(workloads.patches(len(embeddings), 13)[:, :_COLUMNS])
+    return "\n\n".join(_fits(name, x, settings) for name, x in [("embeddings", embeddings), ("patches", patches)])
+
+
+def _fits(name: str, x: Any, settings: Settings) -> str:
+    rng, start = np.random.default_rng(0), 0
     y = x @ rng.normal(size=_COLUMNS) + rng.normal(size=len(x))
-    workloads.write_vectors(x, vectors := settings.work / "vectors")
-    (labelled := settings.work / "labelled").mkdir()
-    start = 0
-    for file in sorted(vectors.iterdir()):
+    workloads.write_vectors(x, folder := settings.work / name)
+    for file in sorted(folder.iterdir()):
         part = pq.read_table(file)
-        pq.write_table(
-            part.append_column("label", pa.array(y[start : (start := start + len(part))])), labelled / file.name
-        )
+        pq.write_table(part.append_column("label", pa.array(y[start : (start := start + len(part))])), file)
     harness.start_spark()
     mllib.require_native_blas()
-    lapack = mllib.require_native_lapack()
-    sparkmm.norm(sparkmm.read(vectors))  # Spark's Python workers start with the first job
+    lapack, condition = mllib.require_native_lapack(), np.linalg.cond(x.T @ x) ** 0.5
+    about = f"The {name}, {len(x):,} x {_COLUMNS}, with a condition number of {condition:,.0f}. MLlib uses {lapack}."
+    return "\n\n".join([about, _triangles(x, folder, settings), _least_squares(x, y, folder, settings)])
 
-    def positive(triangle: Any) -> Any:
-        return triangle * np.sign(np.diag(triangle))[:, None]
 
-    def triangle(_: int) -> Any:
-        return sparkmm.qr(sparkmm.read(vectors)).R.to_numpy()
+def _positive(triangle: Any) -> Any:
+    return triangle * np.sign(np.diag(triangle))[:, None]
 
-    def by_mllib(_: int) -> Any:
-        found = mllib.triangle(mllib.row_matrix(vectors))
-        return lambda: positive(found())
 
-    def fit(_: int) -> Any:
-        table = sparkmm.read(labelled, columns=["features", "label"])
-        return sparkmm.lstsq(table[:, :-1], table[:, -1]).x[:, 0]
+def _triangles(x: Any, folder: Path, settings: Settings) -> str:
+    def by_mllib(rows: Any) -> Any:
+        found = mllib.triangle(rows)
+        return lambda: _positive(found())
 
-    def local(work: Any) -> Any:
-        return contest.locally()(work)  # type: ignore[operator]
+    def bare_read(_: int) -> None:
+        source = sparkmm.read(folder)._view.source
+        passes.fold(source, lambda part: sum(map(len, part)), int.__add__, nbytes=8, what="reading")
 
-    def by_normal_equations(_: int) -> Any:
-        return np.linalg.solve(x.T @ x, x.T @ y)
-
-    of_qr = [
-        Entrant("sparkmm on Spark", triangle, "MLlib tallSkinnyQR"),
-        Entrant("sparkmm, local", local(triangle), "NumPy, in memory"),
-        Entrant("MLlib tallSkinnyQR", by_mllib),
-        Entrant("NumPy, in memory", lambda _: positive(np.linalg.qr(x, "r"))),
+    ours, theirs = sparkmm.read(folder).cache(), mllib.row_matrix(folder)
+    theirs.rows().cache().count()
+    entrants = [
+        Entrant("sparkmm, from Parquet", lambda _: sparkmm.qr(sparkmm.read(folder)).R, "MLlib, from Parquet"),
+        Entrant("MLlib, from Parquet", lambda _: by_mllib(mllib.row_matrix(folder))),
+        Entrant("floor: a bare read pass", bare_read, "MLlib, from Parquet"),
+        Entrant("sparkmm, cached", lambda _: sparkmm.qr(ours).R, "MLlib, cached"),
+        Entrant("MLlib, cached", lambda _: by_mllib(theirs)),
+        Entrant("sparkmm, local, in memory", _locally(lambda _: sparkmm.qr(x).R), "NumPy, in memory"),
+        Entrant("NumPy, in memory", lambda _: _positive(np.linalg.qr(x, "r"))),
     ]
-    of_fit = [
-        Entrant("sparkmm on Spark", fit, "MLlib LinearRegression"),
-        Entrant("sparkmm, local", local(fit), "NumPy's lstsq, in memory"),
-        Entrant("MLlib LinearRegression", lambda _: mllib.normal_equations(labelled)),
-        Entrant("NumPy's lstsq, in memory", lambda _: np.linalg.lstsq(x, y, rcond=None)[0]),
-        Entrant("floor: the normal equations in NumPy", by_normal_equations),
+    found = contest.run(entrants, _relative(_positive(np.linalg.qr(x, "r"))), settings)
+    theirs.rows().unpersist(True)
+    return found
+
+
+def _least_squares(x: Any, y: Any, folder: Path, settings: Settings) -> str:
+    def table() -> sparkmm.Matrix:
+        return sparkmm.read(folder, columns=["features", "label"])
+
+    def fit(both: sparkmm.Matrix) -> Any:
+        return sparkmm.lstsq(both[:, :-1], both[:, -1]).x[:, 0]
+
+    # Spark would use a cache for any DataFrame of the same files, so it gets a copy of them.
+    ours, theirs = table().cache(), mllib.labelled_frame(shutil.copytree(folder, folder.with_suffix(".copy"))).cache()
+    theirs.count()
+    entrants = [
+        Entrant("sparkmm, from Parquet", lambda _: fit(table()), "MLlib, from Parquet"),
+        Entrant("MLlib, from Parquet", lambda _: mllib.normal_equations(mllib.labelled_frame(folder))),
+        Entrant("sparkmm, cached", lambda _: fit(ours), "MLlib, cached"),
+        Entrant("MLlib, cached", lambda _: mllib.normal_equations(theirs)),
+        Entrant("sparkmm, local, in memory", _locally(lambda _: sparkmm.lstsq(x, y).x), "NumPy, in memory"),
+        Entrant("NumPy, in memory", lambda _: np.linalg.lstsq(x, y, rcond=None)[0]),
+        Entrant("floor: the normal equations in NumPy", lambda _: np.linalg.solve(x.T @ x, x.T @ y)),
     ]
-    condition = np.linalg.cond(x.T @ x) ** 0.5
-    return (
-        f"{len(x):,} x {_COLUMNS}, with a condition number of {condition:,.0f}. MLlib uses {lapack}.\n\n"
-        + contest.run(of_qr, _relative(positive(np.linalg.qr(x, "r"))), settings)
-        + "\n\n"
-        + contest.run(of_fit, _relative(np.linalg.lstsq(x, y, rcond=None)[0]), settings)
-    )
+    found = contest.run(entrants, _relative(np.linalg.lstsq(x, y, rcond=None)[0]), settings)
+    theirs.unpersist(True)
+    return found
+
+
+def _locally(work: Callable[[int], Any]) -> Callable[[int], Any]:
+    def run(seed: int) -> Any:
+        with contest.locally():
+            return work(seed)
+
+    return run

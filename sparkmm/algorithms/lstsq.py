@@ -32,7 +32,7 @@ def fit(a: Source, b: Source, ridge: float, has_intercept: bool) -> Fitted:
     qr.require_room(width + b.width, a, "A and B together")
     total = _of_pairs(a, b, has_intercept) if all(x.stored == count and not x.is_sparse for x in (a, b)) else None
     if total is None or total.rows < count:  # a source may know only that it has at most so many rows
-        total = qr.reduced(_side_by_side(a, b), has_intercept)
+        total = qr.reduced(_side_by_side(a, b), has_intercept, b.width)
     triangle, means = total.finished(count), total.moments.pivot + total.moments.offset
     sizes = np.hypot(norms.row_norms(triangle.T), math.sqrt(count) * means)[:width]
     solved = least_squares.solved(triangle, sizes, count, ridge, float(np.finfo(a.packing.dtype).eps))
@@ -40,10 +40,12 @@ def fit(a: Source, b: Source, ridge: float, has_intercept: bool) -> Fitted:
 
 
 def _of_pairs(a: Source, b: Source, is_centred: bool) -> Triangle:
-    width = a.width + b.width
+    width, targets = a.width + b.width, b.width
 
     def add_up(pairs: Iterator[Pair]) -> Triangle:
-        return Triangle(width, is_centred).add_all(Block(x.index, np.hstack([x.data, y.data])) for x, y in pairs)
+        return Triangle(width, is_centred, targets).add_all(
+            Block(x.index, np.hstack([x.data, y.data])) for x, y in pairs
+        )
 
     return passes.fold(Pairs(a, b), add_up, Triangle.merge, nbytes=8.0 * width**2, what="reducing to a triangle")
 

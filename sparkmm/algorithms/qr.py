@@ -24,7 +24,7 @@ from sparkmm.maths.exact_products import Factor
 from sparkmm.maths.packing import packing_of
 from sparkmm.maths.triangles import Triangle
 
-_WELL_CONDITIONED = 100.0
+_WELL_CONDITIONED = 25.0  # R may come from a Gram matrix, so A·R⁻¹ can lose the square of this
 _NULL = 2e-14  # a singular value under this share of the largest is rounding, once the columns have one length
 
 
@@ -33,11 +33,11 @@ def require_room(width: int, source: Source, what: str) -> None:
     limits.require_room(8.0 * width**2, f"The triangle of {what}, with {width:,} columns,", "Take fewer columns.", room)
 
 
-def reduced(source: Source, is_centred: bool = False) -> Triangle:
+def reduced(source: Source, is_centred: bool = False, targets: int = 0) -> Triangle:
     width = source.width
 
     def add_up(part: Iterator[Block]) -> Triangle:
-        return Triangle(width, is_centred).add_all(part)
+        return Triangle(width, is_centred, targets).add_all(part)
 
     return passes.fold_in_any_order(
         source, add_up, Triangle.merge, nbytes=8.0 * width**2, what="reducing to a triangle"

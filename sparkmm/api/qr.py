@@ -91,10 +91,10 @@ def _require_values(shape: tuple[int, int], name: str) -> None:
 
 
 def qr(A: Any) -> QR:
-    """The reduced QR decomposition of A, by Householder reflections.
+    """The reduced QR decomposition of A.
 
-    R takes one pass, in which a task holds n x n values. Q is lazy and distributed. It is orthonormal to about 1e-14
-    whatever A's condition or rank. If the condition number passes 100, the first use of Q takes one more pass.
+    R takes one pass, in which a task holds n x n values. Q is lazy and distributed. It is orthonormal to about 1e-13
+    whatever A's condition or rank. If the condition number passes 25, the first use of Q takes one more pass.
 
     Examples
     --------

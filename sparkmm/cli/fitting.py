@@ -29,7 +29,7 @@ def qr(given: Namespace, report: Report) -> None:
         else:
             bundles.check(given.output, given.overwrite)
     found = sparkmm.qr(operands.read(given, report))
-    report.say("method", f"Householder reflections: {text.count(found.passes, 'pass', 'passes')}", passes=found.passes)
+    report.say("method", f"tall-skinny QR: {text.count(found.passes, 'pass', 'passes')}", passes=found.passes)
     if given.output is None:
         report.unwritten(found.R)
     elif given.only_r:
@@ -54,7 +54,7 @@ def lstsq(given: Namespace, report: Report) -> None:
     A = operands.read(given, report, "a")
     A, B = _split(A, given.target) if given.B is None else (A, operands.read(given, report, "b"))
     found = sparkmm.lstsq(A, B, ridge=given.ridge, intercept=given.intercept)
-    report.say("method", f"Householder reflections: {text.count(found.passes, 'pass', 'passes')}", passes=found.passes)
+    report.say("method", f"tall-skinny QR: {text.count(found.passes, 'pass', 'passes')}", passes=found.passes)
     report.say("used", text.count(found.observations, "observation"), observations=found.observations)
     lacking = ", so x is the fit of least norm" if found.rank < len(found.x) and not given.ridge else ""
     report.say("rank", f"{found.rank:,} of {len(found.x):,}{lacking}", rank=found.rank)

@@ -32,7 +32,9 @@ def lined_up(A: Labelled, B: Labelled) -> tuple[View, View]:
         return gaps.observed(A.view), gaps.observed(B.view)
     places = operands.find_labels(left, right)
     used = np.flatnonzero(places >= 0)
-    _tell_of_losses(left, right, used, places, warns=all(side.is_named or side.axis.former_size for side in sides))
+    _tell_of_losses(
+        left, right, used, places, warns=all(side.is_named and side.axis.former_size is None for side in sides)
+    )
     return _only(A, used), _only(B, places[used])
 
 

@@ -95,8 +95,19 @@ def add_gram(total: Any, a: Any, kept: float = 1.0) -> None:
         _call("syrk", total.dtype, b"L", b"T" if by_columns else b"N", m, terms, 1.0, a, a_stride, kept, total, stride)
 
 
-def add_to_triangle(triangle: Any, rows: Any) -> None:
-    """Make the upper ``triangle`` the R of itself with ``rows`` beneath it. Those are overwritten."""
+def solve_rows(rows: Any, triangle: Any) -> None:
+    """``rows = rows·triangle⁻¹``, for an upper triangle."""
+    count, width = rows.shape
+    stride, triangle = _total_stride(rows, (count, len(triangle))), np.asfortranarray(triangle, rows.dtype)
+    if count and width:
+        _call("trsm", rows.dtype, b"L", b"U", b"T", b"N", width, count, 1.0, triangle, width, rows, stride)
+
+
+def add_to_triangle(triangle: Any, rows: Any, is_triangle: bool = False) -> None:
+    """Make the upper ``triangle`` the R of itself with ``rows`` beneath it. Those are overwritten.
+
+    It is quicker if told that they are an upper triangle too.
+    """
     count, width = rows.shape
     for array, shape in [(triangle, (width, width)), (rows, (count, width))]:
         if (
@@ -108,4 +119,5 @@ def add_to_triangle(triangle: Any, rows: Any) -> None:
     if count and width:
         panel = min(width, 8 if width < 100 else 16 if width < 600 else 32)
         reflections, work = np.empty((2, panel * width))
-        _call("tpqrt", rows.dtype, count, width, 0, panel, triangle, width, rows, count, reflections, panel, work, 0)
+        sizes = count, width, width * is_triangle, panel
+        _call("tpqrt", rows.dtype, *sizes, triangle, width, rows, count, reflections, panel, work, 0)

@@ -1,4 +1,8 @@
-"""Tall-skinny QR: the triangle R of rows that come in pieces, by Householder reflections, and in any order."""
+"""Tall-skinny QR: the triangle R of rows that come in pieces, in any order.
+
+The rows are gathered into windows. Each window is reduced by `cholesky_qr` if that is safe, and otherwise by
+Householder reflections, as the first always is. Reflections also merge the triangles.
+"""
 
 from __future__ import annotations
 
@@ -7,32 +11,61 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from sparkmm.maths import blas, blocks, kernels, moments
-from sparkmm.maths.blocks import Block, Floats
+from sparkmm.maths.blocks import Block, Data, Floats
+from sparkmm.maths.cholesky_qr import Guide
 from sparkmm.maths.moments import Moments
 
 _PIECE_BYTES = 2**21
 _PIECE_ROWS = 2048  # fewer make each reflection's own cost show
+_WINDOW_BYTES = 2**26
+_WINDOW_WIDTHS = 4  # a window with fewer rows than this many for each column is not worth a Gram matrix
 
 
 class Triangle:
-    """What one task has reduced. If it ``is_centred``, R is that of the rows less their mean."""
+    """What one task has reduced. If it ``is_centred``, R is that of the rows less their mean.
 
-    def __init__(self, width: int, is_centred: bool) -> None:
+    The last ``targets`` columns are to be fitted to the others, so they may well depend on them.
+    """
+
+    def __init__(self, width: int, is_centred: bool, targets: int = 0) -> None:
+        self._choices = width, width - targets
         self.is_centred, self.rows = is_centred, 0
         self.moments = Moments.of_zeros(np.zeros(width))
         self._values = np.zeros((width, width), order="F")
 
     @np.errstate(all="ignore")  # `finished` refuses a triangle that is not finite
     def add_all(self, part: Iterable[Block]) -> Triangle:
-        for piece in self._pieces(part):
-            if not self.is_centred:
-                self._add(piece.data)
-            elif len(piece := moments.without_zero_rows(piece)):
-                rows = np.empty((len(piece) + 1, piece.width))
-                own = Moments.of_dense(piece.data, rows[:-1])
-                rows[-1], self.moments = self.moments.link(own), self.moments.merge(own)
-                self._add(rows)
+        failures = pause = 0
+        for number, window in enumerate(self._windows(map(self._ready, self._pieces(part)))):
+            found, is_long = None, sum(map(len, window)) >= _WINDOW_WIDTHS * len(self._values)
+            if number and is_long and number >= pause:
+                guide = Guide.of(self._values, self._choices)
+                if (found := guide and guide.triangle(window)) is None:
+                    failures += 1
+                    pause = number + 2 ** (failures - 1)
+            for rows in window if found is None else [found]:
+                self._add(rows, is_triangle=found is not None)
         return self
+
+    def _ready(self, piece: Block) -> Data:
+        if not (self.is_centred and len(piece := moments.without_zero_rows(piece))):
+            return piece.data
+        rows = np.empty((len(piece) + 1, piece.width))
+        own = Moments.of_dense(piece.data, rows[:-1])
+        rows[-1], self.moments = self.moments.link(own), self.moments.merge(own)
+        return rows
+
+    def _windows(self, pieces: Iterable[Data]) -> Iterator[list[Data]]:
+        """The first is as short as will guide the next."""
+        width = len(self._values)
+        held: list[Data] = []
+        wanted = least = _WINDOW_WIDTHS * width
+        for piece in pieces:
+            held.append(piece)
+            if sum(map(len, held)) >= wanted:
+                yield held
+                held, wanted = [], max(least, _WINDOW_BYTES // (8 * width))
+        yield held
 
     def _pieces(self, part: Iterable[Block]) -> Iterator[Block]:
         step = max(_PIECE_ROWS, _PIECE_BYTES // (8 * len(self._values)))
@@ -41,9 +74,9 @@ class Triangle:
             for low in range(0, len(block), step):
                 yield Block(block.index[low : low + step], blocks.dense(block.data[low : low + step]))
 
-    def _add(self, rows: Floats) -> None:
+    def _add(self, rows: Floats, is_triangle: bool = False) -> None:
         self._values = np.require(self._values, requirements=["F", "W"])
-        blas.add_to_triangle(self._values, np.array(rows, np.float64, order="F"))
+        blas.add_to_triangle(self._values, np.array(rows, np.float64, order="F"), is_triangle)
 
     def _join(self, other: Moments) -> None:
         if self.is_centred:
@@ -52,7 +85,7 @@ class Triangle:
 
     @np.errstate(all="ignore")
     def merge(self, other: Triangle) -> Triangle:
-        self._add(other._values)
+        self._add(other._values, is_triangle=True)
         self._join(other.moments)
         self.rows += other.rows
         return self

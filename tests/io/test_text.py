@@ -249,7 +249,11 @@ def test_a_quotation_mark_that_is_first_a_word_late_in_the_file(read, delimiter)
 
 @pytest.mark.parametrize(
     ("cell", "message"),
-    [("[1. 2. ... 9.]", "shortened with '...'"), ('"[1, nan]"', "line 5: .* a value is missing"), ('"[1, 2, 3]"', "3 values")],
+    [
+        ("[1. 2. ... 9.]", "shortened with '...'"),
+        ('"[1, nan]"', "line 5: .* a value is missing"),
+        ('"[1, 2, 3]"', "3 values"),
+    ],
 )
 def test_a_bad_vector(read, cell, message):
     with pytest.raises(sparkmm.DataError, match=message):

@@ -16,9 +16,10 @@ from tests.support import as_distributed, assert_close, assert_qr, scattered, sk
 def _small_pieces(monkeypatch):
     monkeypatch.setattr(triangles, "_PIECE_ROWS", 37)
     monkeypatch.setattr(triangles, "_PIECE_BYTES", 0)
+    monkeypatch.setattr(triangles, "_WINDOW_BYTES", 0)
 
 
-@pytest.mark.parametrize("condition", [1, 90, 1e3, 1e8, 1e12, 1e14, 1e18])
+@pytest.mark.parametrize("condition", [1, 24, 60, 1e3, 1e8, 1e12, 1e14, 1e18])
 def test_q_is_orthonormal_at_any_condition(rng, condition):
     x = with_condition(rng, 3000, 40, condition)
     found = sparkmm.qr(as_distributed(sparkmm.matrix(x)))
@@ -27,6 +28,33 @@ def test_q_is_orthonormal_at_any_condition(rng, condition):
     if condition == 1e12:  # the plain formula fails
         plain = linalg.solve_triangular(found.R.to_numpy(), x.T, trans="T").T
         assert np.linalg.norm(plain.T @ plain - np.eye(40), 2) > 1e-7
+
+
+@pytest.mark.parametrize(
+    ("condition", "change"), [(10, None), (1e12, None), (1e6, "rotated"), (10, "one huge row"), (10, "zero column")]
+)
+def test_a_gram_matrix_is_used_only_where_it_is_safe(monkeypatch, rng, condition, change):
+    """Of 20 windows, only the first takes reflections, unless the rows change or lack rank."""
+    x, windows, add = with_condition(rng, 20 * 111, 20, condition), [], triangles.Triangle._add
+    if change == "rotated":
+        x[1000:] = with_condition(rng, len(x) - 1000, 20, condition)
+    x[1000] *= 1e9 if change == "one huge row" else 1
+    x[:, 3] *= change != "zero column"
+
+    def counting(self, rows, is_triangle=False):
+        windows.append(0 if is_triangle else len(rows) / 111)
+        add(self, rows, is_triangle)
+
+    monkeypatch.setattr(triangles.Triangle, "_add", counting)
+    found = sparkmm.qr(x)
+    assert (round(sum(windows)) == 1) == (change is None)
+    assert_qr(found, x)
+
+
+def test_a_close_fit_keeps_its_small_residual(rng):
+    x, noise = rng.normal(size=(3000, 10)), 1e-9 * rng.normal(size=3000)
+    expected = np.linalg.lstsq(x, noise, rcond=None)[1][0] ** 0.5
+    assert sparkmm.lstsq(x, x @ np.arange(10) + noise).residual == pytest.approx(expected, 1e-5)
 
 
 def test_q_does_not_depend_on_how_its_rows_are_cut(rng):
@@ -113,8 +141,8 @@ def test_rows_that_were_dropped_are_never_mispaired(rng):
     y = x @ [2.0, -1.0]
     x[3, 0] = y[20] = np.nan
     A, b = (sparkmm.matrix(z, missing="drop") for z in (x, y))
-    with pytest.warns(UserWarning, match="only 38 are in both"):
-        assert_close(sparkmm.lstsq(A, b).x[:, 0], [2, -1])
+    assert_close(sparkmm.lstsq(A, b).x[:, 0], [2, -1])
+    assert sparkmm.lstsq(A, b).observations == 38
     with pytest.raises(sparkmm.DataError, match="has left out rows of one operand"):
         sparkmm.multiply(A.T, b)
     y[20] = x[20] @ [2.0, -1.0]
