@@ -10,8 +10,8 @@ import numpy as np
 
 from sparkmm.algorithms.outcome import Accuracy
 from sparkmm.distributed.source import Source, View, resources_for
-from sparkmm.maths import blas, blocks, bounds, deflation, kernels, norms, sampling
-from sparkmm.maths.blocks import Data, Floats
+from sparkmm.maths import blocks, bounds, deflation, kernels, norms, sampling
+from sparkmm.maths.blocks import Data, Floats, Ints
 from sparkmm.maths.bounds import Spread
 from sparkmm.maths.deflation import Deflation
 from sparkmm.maths.evidence import Evidence, Shape
@@ -92,13 +92,13 @@ class RangeSample:
         each = [np.where(live, own, own[live].min() if live.any() else 1.0) for own in each]
         self._number = int(np.argmin(rows.summary.totals * [own.max() ** 2 for own in each]))
         self._scaling, self.multipliers = rows.fit.scalings[self._number], each[self._number]
-        self.growth, self._weight = float(self.multipliers.max()) ** 2, float(rows.summary.totals[self._number])
+        self.growth, self.weight = float(self.multipliers.max()) ** 2, float(rows.summary.totals[self._number])
         self.diagonal = (rows.lengths(is_centred) / divisor) ** 2
 
     @property
     def draw_size(self) -> float:
         """The most that one draw can be, in the result's units."""
-        return self.growth * self._weight
+        return self.growth * self.weight
 
     @property
     def most_held(self) -> int:
@@ -113,7 +113,10 @@ class RangeSample:
 
     @functools.cached_property
     def exact_terms(self) -> tuple[Floats, Floats]:
-        """Rows ``a`` and ``b``, with ``aᵀb`` all that the sample does not estimate, in the units of the scaling."""
+        """Rows ``a`` and ``b``, with ``aᵀb`` all that the sample does not estimate, in the units of the scaling.
+
+        The last of them corrects the sample, and lies outside the store's directions as the sample does.
+        """
         rows, scale, basis = self.rows, self._scaling.scale, self._scaling.basis
         own = rows.summary.moments
         if rows.source.is_sparse:
@@ -138,7 +141,7 @@ class RangeSample:
         size = norms.frobenius(self.diagonal) or 1.0
         return size * math.sqrt(max(1.0, float(np.vdot(left @ left.T / size, right @ right.T / size))))
 
-    @property
+    @functools.cached_property
     def known_directions(self) -> Floats:
         """Orthonormal columns, along which the estimate has no error."""
         basis = self._scaling.basis
@@ -146,27 +149,27 @@ class RangeSample:
             return np.zeros((len(self.multipliers), 0))
         return np.linalg.qr(basis / self.multipliers[:, None])[0]
 
-    def estimate(self, size: int, seed: int, attempt: int, delta: float) -> Estimated:
+    def drawn(self, size: int, seed: int, attempt: int) -> tuple[Data, Ints]:
+        """The drawn rows, deflated and weighted, in the units of the scaling. Also which of them were drawn first."""
         draws = sampling.draw(self.rows.summarised.picker(self._number), size, 1, seed, attempt)
-        drawn = self._deflated(self.rows.summarised.rows_at(draws.ids))
-        probe = drawn[draws.probe]
-        probe = norms.divide_rows(probe, norms.row_norms(probe))
-        sample = norms.scale_rows(drawn, np.sqrt(draws.of(0)))
-        total = kernels.Sum((sample.shape[1],) * 2, symmetric=True, is_sparse=False)
-        total.add(sample, sample)
-        values = total.close().result().data
-        weight, drawn_norm = self._weight, norms.frobenius(values)
-        evidence = Evidence(size, 1, drawn_norm / weight, Shape.of(blocks.dense(probe @ probe.T) ** 2), symmetric=True)
+        rows = self._deflated(self.rows.summarised.rows_at(draws.ids))
+        return norms.scale_rows(rows, np.sqrt(draws.of(0))), draws.probe
 
-        blas.add_product(values, *self.exact_terms)
-        if (columns := self.rows.summarised.columns) is not None:
-            values = kernels.mirror(values)[np.ix_(columns, columns)]
-        values *= self.multipliers
-        values *= self.multipliers[:, None]
-        typical = bounds.error_estimate(weight, drawn_norm, size) * np.sum(self.multipliers**2) / sample.shape[1]
+    def estimate(self, size: int, seed: int, attempt: int, delta: float) -> Estimated:
+        sample, first = self.drawn(size, seed, attempt)
+        probe = norms.divide_rows(sample[first], norms.row_norms(sample[first]))
+        drawn_norm = norms.frobenius(sample @ sample.T if sample.shape[0] < sample.shape[1] else sample.T @ sample)
+        shape = Shape.of(blocks.dense(probe @ probe.T) ** 2)
+        evidence = Evidence(size, 1, drawn_norm / self.weight, shape, symmetric=True)
+
+        rows, (left, right) = self.in_result_units(sample), map(self.in_result_units, self.exact_terms)
+        if self.rows.source.is_sparse:
+            values = kernels.mirror(blocks.dense(rows.T @ rows) + left.T @ right)
+        else:
+            values = kernels.symmetric_product(np.vstack([rows, left]), np.vstack([rows, right]))
+        typical = bounds.error_estimate(self.weight, drawn_norm, size) * np.sum(self.multipliers**2) / sample.shape[1]
         proven = Spread(self.draw_size, self.draw_size).radius(size, delta)
         bound = min(self.draw_size * evidence.bound(delta), proven)
-        kernels.mirror(values)
         return Estimated(values, Accuracy(float(typical), bound, proven, norms.frobenius(values), evidence), sample)
 
     def _deflated(self, rows: Data) -> Data:

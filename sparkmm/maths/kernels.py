@@ -138,6 +138,14 @@ def mirror(square: Floats) -> Floats:
     return square
 
 
+def symmetric_product(a: Floats, b: Floats) -> Floats:
+    """``aᵀb``, where that is known to be symmetric, for about half the arithmetic."""
+    found, step = np.empty((a.shape[1],) * 2), 2 * _STRIPE_ROWS
+    for low in range(0, len(found), step):
+        np.matmul(a[:, low : low + step].T, b[:, low:], out=found[low : low + step, low:])
+    return mirror(found)
+
+
 def finite(block: Block) -> Block:
     if blocks.first_non_finite(block.data) is not None:
         raise overflow()

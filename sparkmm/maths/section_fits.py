@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from sparkmm.maths import deflation, norms
+from sparkmm.maths import deflation, kernels, norms
 from sparkmm.maths.blocks import Floats
 from sparkmm.maths.deflation import PilotSide
 from sparkmm.maths.moments import Moments
 from sparkmm.maths.sections import PAGE, Fit, Scaling
 
-PILOT_ROWS = 1024
+SMALL_PILOT_ROWS = 1024  # which shows drift, and gives the directions to start from
+_PILOT_ROWS, _PILOT_BYTES = 2**14, 2**28
+_REFINEMENTS = 2
 RANK = 64
 WIDEST_WHOLE = 256  # up to this many dense columns, a summary holds the whole scatter matrix, and queries are exact
 WIDEST = 2**14  # past this, a query's result would be too large to form on the driver
@@ -42,12 +44,25 @@ def without_a_pilot(width: int, is_sparse: bool, rows: int) -> Fit | None:
     return Fit(rows, np.zeros(width), ()) if width <= WIDEST_WHOLE else None
 
 
-def _centre_and_scale(pilot: Floats) -> tuple[Floats, Floats]:
-    """A column that the pilot shows as constant gets the scale of a middling one."""
-    seen = Moments.of_dense(pilot, np.empty(pilot.shape))
+def pilot_rows(width: int) -> int:
+    """It is large because a PCA can be proven from a sample only if its vectors lie nearly within the directions."""
+    return min(_PILOT_ROWS, _PILOT_BYTES // (8 * width))
+
+
+def _centred(pilot: Floats) -> tuple[Floats, Floats]:
+    """The centre, which is taken off the pilot in place, and the scale. A constant column gets a middling scale."""
+    seen = Moments.of_dense(pilot, pilot)
     varies = seen.spread > 1e-100
     scale = np.where(varies, seen.spread, np.median(seen.spread[varies]) if varies.any() else 1.0)
     return seen.pivot + seen.offset, scale / np.sqrt(len(pilot))
+
+
+def _scaling(centred: Floats, scale: Floats) -> Scaling:
+    basis = PilotSide(centred[:: -(-len(centred) // SMALL_PILOT_ROWS)] / scale).basis(RANK)
+    for _ in range(_REFINEMENTS):
+        image = kernels.transposed_product(centred, centred @ (basis / scale[:, None]))
+        basis = np.linalg.qr(image / scale[:, None])[0]
+    return Scaling(scale, basis)
 
 
 def _is_uneven(scale: Floats, factor: float) -> bool:
@@ -55,9 +70,10 @@ def _is_uneven(scale: Floats, factor: float) -> bool:
 
 
 def fitted(pilot: Floats, row_bytes: float) -> Fit:
-    centre, scale = _centre_and_scale(pilot)
+    """It overwrites the pilot."""
+    centre, scale = _centred(pilot)
     scales = [np.ones(len(centre)), *([scale] if _is_uneven(scale, _UNEVEN) else [])]
-    scalings = tuple(Scaling(own, PilotSide((pilot - centre) / own).basis(RANK)) for own in scales)
+    scalings = tuple(_scaling(pilot, own) for own in scales)
     rows = section_rows(len(centre), False, row_bytes, len(scalings))
     assert rows is not None
     return Fit(rows, centre, scalings)
@@ -66,7 +82,7 @@ def fitted(pilot: Floats, row_bytes: float) -> Fit:
 def has_drifted(fit: Fit, earlier: Floats, recent: Floats, recent_share: float) -> bool:
     """From pilots of the rows that ``fit`` was made for and of those added since, which are that share of all."""
     pilot = np.vstack([earlier, recent])
-    centre, scale = _centre_and_scale(pilot)
+    scale = _centred(centred := pilot.copy())[1]
     is_much = recent_share >= _RECENT_SHARE
     if is_much and _is_uneven(scale / fit.scalings[-1].scale, 2 * _UNEVEN):
         return True
@@ -77,7 +93,7 @@ def has_drifted(fit: Fit, earlier: Floats, recent: Floats, recent_share: float) 
 
     for scaling in fit.scalings:
         left = deflation.project((pilot - fit.centre) / scaling.scale, scaling.basis)[2]
-        fresh = PilotSide((pilot - centre) / scaling.scale)
+        fresh = PilotSide(centred / scaling.scale)
         size = norms.frobenius(fresh.rows) and fresh.scale
         now, then = weights_of(left**2), weights_of((size * fresh.held_out_norms([RANK])[0]) ** 2)
         if now[0] > _GAIN * then[0] or (is_much and now[1] > _RECENT_GAIN * then[1]):

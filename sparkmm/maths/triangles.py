@@ -40,7 +40,8 @@ class Triangle:
             found, is_long = None, sum(map(len, window)) >= _WINDOW_WIDTHS * len(self._values)
             if number and is_long and number >= pause:
                 guide = Guide.of(self._values, self._choices)
-                if (found := guide and guide.triangle(window)) is None:
+                found = None if guide is None else guide.triangle(window)
+                if found is None:
                     failures += 1
                     pause = number + 2 ** (failures - 1)
             for rows in window if found is None else [found]:

@@ -174,6 +174,22 @@ def test_a_pca_of_a_range_of_ids(tmp_path, rng, rows_read, width, scale):
     assert_close(scores, centred @ found.Vt.to_numpy().T, 1e-9)
 
 
+@pytest.mark.parametrize("scale", [False, True])
+def test_a_sampled_pca_of_a_drifting_store_keeps_its_bounds(tmp_path, rng, scale):
+    x = np.vstack(drifting(rng, 3, 6000)) * np.geomspace(1, 4, 24)
+    x[::11] = 0
+    S, shares = sparkmm.prepare(x, tmp_path / "store"), []
+    for seed in range(25):
+        rows = slice(rng.integers(5000), rng.integers(12_000, 18_000))
+        found = sparkmm.pca(S[rows], 2, scale=scale, tol=0.05, rng=seed)
+        centred = (x[rows] - x[rows].mean(axis=0)) / (x[rows].std(axis=0) if scale else 1)
+        values = np.linalg.svd(centred, compute_uv=False)
+        assert found.method == "hybrid"
+        assert found.residual**2 <= np.sum(values[2:] ** 2) + found.excess_bound**2
+        shares.append(np.max(np.abs(found.s - values[:2]) / found.value_errors))
+    assert np.sum(np.array(shares) > 1) <= most_misses(25, 0.01) < np.sum(np.array(shares) > 1e-3)
+
+
 def test_absent_rows_of_a_matrix_of_entries_count_as_zeros(tmp_path, rng):
     x = scattered(rng, 30_000, 24, 0.05)
     part = sparkmm.prepare(x, tmp_path / "store")[1000:29_000]

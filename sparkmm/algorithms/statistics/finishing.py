@@ -14,6 +14,7 @@ from sparkmm.algorithms.statistics.kinds import Kind
 from sparkmm.distributed import memory, norm_pass, observations, passes, shuffle, transformed
 from sparkmm.distributed.difference import difference
 from sparkmm.distributed.labelled import Labelled
+from sparkmm.distributed.memory import MemorySource
 from sparkmm.distributed.source import Source, View
 from sparkmm.maths import blocks
 from sparkmm.maths.blocks import Block, Floats
@@ -66,6 +67,8 @@ def less_outer_product(symmetric: View, vector: Floats) -> View:
 def _changed(symmetric: View, change: Callable[..., Block], *shared: Any, dense: bool = False) -> View:
     source: Source = symmetric.source
     is_sparse = source.is_sparse and not dense
+    if isinstance(source, MemorySource) and source.is_resident and not source.is_sparse:  # which takes one copy
+        return View(memory.resident(change(Block(source.block.index, source.block.data.copy()), *shared), source.count))
 
     def apply(block: Block, *shared: Any) -> Iterator[Block]:
         step = max(1, len(block)) if is_sparse else blocks.rows_per_block(block.width, 8)

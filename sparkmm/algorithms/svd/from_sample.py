@@ -1,9 +1,8 @@
 """The PCA of a range of a store's rows, from its summaries and a sample.
 
-The estimate of the scatter matrix is off by some E, which has a norm of at most b and is zero along the store's
-directions. With P the projection away from those, −b·P ≼ E ≼ b·P. So each true eigenvalue lies between those of the
-estimate less and plus b·P. The leading eigenvectors lie nearly within the directions, which makes that far tighter than
-±b.
+The scatter matrix is K + R. The summaries give K exactly. R is what lies outside the store's directions, and a sample
+proves a ceiling ρ on its norm. With P the projection away from those directions, 0 ≼ R ≼ ρ·P. So each true eigenvalue
+lies between those of K and of K + ρ·P, which are close where ρ is under it.
 """
 
 from __future__ import annotations
@@ -16,47 +15,55 @@ import numpy as np
 from sparkmm.algorithms import from_summaries
 from sparkmm.algorithms.range_sample import Range, RangeSample
 from sparkmm.algorithms.request import RankRequest
-from sparkmm.algorithms.sampler import TRIAL_SAMPLES
+from sparkmm.algorithms.spectral_norm import spectral_norm
 from sparkmm.algorithms.svd.iterating import allowed_excess
 from sparkmm.algorithms.svd.problem import Found, Tall
-from sparkmm.maths import bounds, kernels, subspace
+from sparkmm.distributed import memory
+from sparkmm.maths import kernels, subspace
 from sparkmm.maths.blocks import Floats
 
 _ROUNDING = 1e-13  # of the squared norm, in an eigenvalue
-_MOST_ATTEMPTS = 3
-_HEADROOM = 1.15
+_TOLERANCE = 1e-3  # of the sample's spectral norm
+_SIZES = 1024, 4096, 16384
 SHARE_OF_DELTA = 0.9  # the rest is for the method that follows if the sample falls short
 
 
 @dataclass(frozen=True, eq=False)
-class _Spectrum:
-    """The leading eigenvalues and vectors of the estimate, over the true matrix's trace."""
+class _Enclosure:
+    """K and P within a ``space`` that holds all of K. Everything is over the scatter matrix's trace."""
 
-    squares: Floats
-    vectors: Floats
-    known: Floats  # see `RangeSample.known_directions`
+    space: Floats
+    exact: Floats
+    outside: Floats
     k: int
 
-    def enclosure(self, bound: float) -> tuple[Floats, Floats, float]:
-        """How far each of the first k true values can lie below and above its own, and the most excess."""
-        squares, k = self.squares, self.k
-        # The estimate is at most its leading part, plus the last of those values on all the rest.
-        space = np.hstack([self.vectors, kernels.orthonormal_beyond(self.vectors, self.known)])
-        along = space.T @ self.known
-        outside = np.eye(space.shape[1]) - along @ along.T
-        upper = np.diag(np.append(squares, np.full(space.shape[1] - len(squares), squares[-1]))) + bound * outside
-        highest = np.maximum(np.linalg.eigvalsh(upper)[::-1][:k], squares[-1] + bound)
-        lowest = np.linalg.eigvalsh(np.diag(squares[:k]) - bound * outside[:k, :k])[::-1]
-        below, above = (np.maximum(gap, 0) + _ROUNDING for gap in (squares[:k] - lowest, highest - squares[:k]))
-        return below, above, float(below.sum() + above.sum())
+    @staticmethod
+    def of(sample: RangeSample, total: float, k: int) -> _Enclosure:
+        left, right = (sample.in_result_units(terms[:-1]) for terms in sample.exact_terms)
+        known = sample.known_directions
+        space = np.hstack([known, kernels.orthonormal_beyond(known, left.T)])
+        exact = (left @ space).T @ (right @ space) / total
+        return _Enclosure(space, exact, np.diag(np.arange(len(exact)) >= known.shape[1]).astype(float), k)
 
-    def meets(self, bound: float, asked: RankRequest) -> bool:
-        below, above, excess = self.enclosure(bound)
-        if asked.tol is None:
-            return excess <= allowed_excess(max(1 - float(self.squares[: self.k].sum()) - excess, 0.0), asked)
-        values = np.sqrt(self.squares[: self.k])
-        errors = subspace.value_errors(values, below, above)
-        return bool(np.all(errors <= asked.tol * (values - errors)))
+    def _leading(self, symmetric: Floats) -> Floats:
+        return np.linalg.eigvalsh(symmetric)[::-1][: self.k].astype(np.float64)
+
+    def found(self, rows: Floats, ceiling: float) -> tuple[Floats, Floats, Floats, float]:
+        """The values, their errors, the vectors and the most excess. The ``rows`` of the sample refine them."""
+        inside = rows @ self.space
+        squares, vectors = subspace.top_eigenvectors(self.exact + inside.T @ inside, self.k)
+        lowest = np.maximum(self._leading(self.exact), 0)
+        highest = np.maximum(self._leading(self.exact + ceiling * self.outside), ceiling)
+        squares = np.clip(squares, lowest, highest)
+        errors = subspace.value_errors(np.sqrt(squares), squares - lowest + _ROUNDING, highest - squares + _ROUNDING)
+        excess = float(highest.sum() - np.vdot(vectors, self.exact @ vectors))
+        return np.sqrt(squares), errors, self.space @ vectors, max(excess, 0.0) + self.k * _ROUNDING
+
+
+def _meets(values: Floats, errors: Floats, excess: float, asked: RankRequest) -> bool:
+    if asked.tol is None:
+        return excess <= allowed_excess(max(1 - float(np.sum((values + errors) ** 2)), 0.0), asked)
+    return bool(np.all(errors <= asked.tol * (values - errors)))
 
 
 def summarised_rows(tall: Tall) -> Range | None:
@@ -76,26 +83,20 @@ def scatter(rows: Range, is_scaled: bool) -> Floats:
 def decompose(rows: Range, is_scaled: bool, k: int, asked: RankRequest) -> Found | None:
     """None if no sample that is worth drawing meets the request."""
     sample = RangeSample(rows, True, rows.centring.deviations if is_scaled else np.ones(rows.source.width))
-    total, known, size = float(sample.diagonal.sum()), sample.known_directions, TRIAL_SAMPLES
-    if not (total and sample.draw_size and k < known.shape[1]):
+    total = float(sample.diagonal.sum())
+    if not (total and sample.draw_size and k < sample.known_directions.shape[1]):
         return None
-    for attempt in range(_MOST_ATTEMPTS):
-        if size > sample.most_worthwhile:
+    enclosure, norm = _Enclosure.of(sample, total, k), math.sqrt(total)
+    for attempt, size in enumerate(size for size in _SIZES if size <= sample.most_worthwhile):
+        drawn = sample.drawn(size, asked.seed, attempt)[0]
+        seen = (1 + _TOLERANCE) * spectral_norm(memory.view_of(drawn).source, _TOLERANCE) ** 2 / sample.weight
+        share = subspace.share_ceiling(seen, size, SHARE_OF_DELTA * asked.delta / len(_SIZES))
+        in_units = sample.in_result_units(drawn) / norm
+        values, errors, vectors, excess = enclosure.found(in_units, share * sample.draw_size / total)
+        if _meets(values, errors, excess, asked):
+            how = "hybrid", from_summaries.SAMPLED, size
+            return Found(norm * values, norm * errors, lambda: vectors, *how, norm, math.sqrt(excess))  # noqa: B023
+        values, errors, _, excess = enclosure.found(in_units, seen / 2 * sample.draw_size / total)
+        if not _meets(values, errors, excess, asked):  # no larger sample is likely to prove a ceiling that low
             break
-        delta = SHARE_OF_DELTA * asked.delta * bounds.share_of_delta(attempt, trial=True)
-        found = sample.estimate(size, asked.seed, attempt, delta)
-        spectrum = _Spectrum(*subspace.top_eigenvectors(found.values / total, known.shape[1]), known, k)
-        if spectrum.meets(bound := found.accuracy.bound / total, asked):
-            return _found(spectrum, bound, math.sqrt(total), size)
-        shrinks = (2 ** (step / 4) for step in range(1, 40))
-        shrink = next((factor for factor in shrinks if spectrum.meets(bound / factor, asked)), 2**10)
-        size = math.ceil(size * (_HEADROOM * shrink) ** 2)
     return None
-
-
-def _found(spectrum: _Spectrum, bound: float, norm: float, samples: int) -> Found:
-    below, above, excess = spectrum.enclosure(bound)
-    values, vectors = np.sqrt(spectrum.squares[: spectrum.k]), spectrum.vectors[:, : spectrum.k]
-    errors = subspace.value_errors(values, below, above)
-    how = "hybrid", from_summaries.SAMPLED, samples
-    return Found(norm * values, norm * errors, lambda: vectors, *how, norm, math.sqrt(excess))

@@ -53,20 +53,27 @@ def extended(
 
 def _starting_point(rows: Source, earlier: SectionFiles | None) -> SectionFiles | None:
     """The sections that can be kept, which may be none of them, and the fit to go on with."""
-    row_bytes, half = rows.nbytes / rows.count, section_fits.PILOT_ROWS // 2
+    row_bytes = rows.nbytes / rows.count
     length = section_fits.section_rows(rows.width, rows.is_sparse, row_bytes)
     if length is None or rows.count < 2 * length:
         return earlier
     fit = section_fits.without_a_pilot(rows.width, rows.is_sparse, length)
     if earlier is not None and (fit is not None or earlier.fitted_rows == rows.count):
         return earlier
-    if earlier is not None:  # the newer rows get half of the pilot, since they are the ones most asked about
-        before, since = _pilot(rows, 0, earlier.fitted_rows, half), _pilot(rows, earlier.fitted_rows, rows.count, half)
-        if not section_fits.has_drifted(earlier.fit, before, since, 1 - earlier.fitted_rows / rows.count):
+    if earlier is not None:
+        halves = _in_halves(rows, earlier.fitted_rows, section_fits.SMALL_PILOT_ROWS)
+        if not section_fits.has_drifted(earlier.fit, *halves, 1 - earlier.fitted_rows / rows.count):
             return earlier
-        fit = section_fits.fitted(np.vstack([before, since]), row_bytes)
-    fit = fit or section_fits.fitted(_pilot(rows, 0, rows.count, 2 * half), row_bytes)
+    if fit is None:
+        size = section_fits.pilot_rows(rows.width)
+        pilot = [_pilot(rows, 0, rows.count, size)] if earlier is None else _in_halves(rows, earlier.fitted_rows, size)
+        fit = section_fits.fitted(np.vstack(pilot), row_bytes)
     return SectionFiles(fit, rows.count, earlier is not None, np.zeros((0, len(fit.scalings))), Chunks.of([]))
+
+
+def _in_halves(rows: Source, newer: int, size: int) -> tuple[Floats, Floats]:
+    """The rows from ``newer`` on get half of the pilot however few they are, since they are the most asked about."""
+    return _pilot(rows, 0, newer, size // 2), _pilot(rows, newer, rows.count, size // 2)
 
 
 def _pilot(rows: Source, start: int, stop: int, size: int) -> Floats:
