@@ -41,6 +41,7 @@ SUITES = {
     "svd": decomposing.run,
     "ranges": ranges.run,
     "gaps": tables.gaps,
+    "ranks": tables.ranks,
     "fits": tables.fits,
     "unfriendly": unfriendly.run,
     "sparse": sparse_tables.gram,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import shutil
 from pathlib import Path
 from typing import Any
@@ -39,13 +40,13 @@ def _of_width(side: int, count: int, settings: Settings) -> str:
     names = "np.cov, in memory", "NumPy by blocks, in memory", f"a store of {count:,} rows", "its PCA, k = 10"
     plain, tuned, small, axes = map(Result, names)
     large, preparing = Result(f"a store of {_GROWTH * count:,} rows"), Result(f"preparing or appending {count:,} rows")
-    run_once(preparing, lambda: sparkmm.prepare(x, store))
+    run_once(preparing, functools.partial(sparkmm.prepare, x, store))
     for seed in range(5 * settings.repeats):
         rows, query = _half(store, count, seed)
         truth = None
         if seed < settings.repeats:
-            truth = run_once(plain, lambda: np.cov(x[rows], rowvar=False))  # noqa: B023
-            run_once(tuned, lambda: _tuned(x[rows]), truth)  # noqa: B023
+            truth = run_once(plain, functools.partial(np.cov, x[rows], rowvar=False))
+            run_once(tuned, functools.partial(_tuned, x[rows]), truth)
             found = run_once(axes, lambda: sparkmm.pca(sparkmm.read(store)[rows], 10, rng=seed))  # noqa: B023
             true_values = np.sqrt(np.linalg.eigvalsh(truth)[:-11:-1] * (count // 2 - 1))
             axes.errors.append(float(np.max(np.abs(found.s / true_values - 1))))
@@ -55,7 +56,7 @@ def _of_width(side: int, count: int, settings: Settings) -> str:
     for part in range(1, _GROWTH):
         del x
         x = workloads.patches(count, side, seed=part)
-        run_once(preparing, lambda: sparkmm.prepare(x, store, append=True))  # noqa: B023
+        run_once(preparing, functools.partial(sparkmm.prepare, x, store, append=True))
     del x
     for seed in range(5 * settings.repeats):
         rows, query = _half(store, _GROWTH * count, seed)

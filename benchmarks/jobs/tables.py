@@ -6,6 +6,7 @@ import shutil
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from benchmarks.harness import Settings
 from benchmarks.jobs import contest
 from benchmarks.jobs.contest import Entrant
 from sparkmm.distributed import passes
+from sparkmm.maths import compiling
 from sparkmm.maths.norms import frobenius
 
 _ROWS, _COLUMNS = 200_000, 500
@@ -31,34 +33,47 @@ def _relative(truth: Any) -> Any:
     return lambda answer: frobenius(np.asarray(answer) - truth) / frobenius(truth)
 
 
+def _against_pandas(table: Any, kind: str, ours: dict[str, Callable[[], Any]], settings: Settings) -> str:
+    truths: list[Any] = []
+
+    def by_pandas(_: int) -> Any:
+        truths.append(table.corr(kind).to_numpy())
+        return truths[0]
+
+    entrants = [
+        Entrant(name, _locally(lambda _, work=work: work().to_numpy()), "pandas") for name, work in ours.items()
+    ]  # type: ignore[misc]
+    return contest.run([Entrant("pandas", by_pandas), *entrants], lambda x: _relative(truths[0])(x), settings)
+
+
+def _frame(x: Any) -> Any:
+    return pd.DataFrame(np.asfortranarray(x))  # pandas is quickest by columns
+
+
 def gaps(settings: Settings) -> str:
     x = _table(settings)
-    holed = np.where(np.random.default_rng(0).random(x.shape) < 0.1, np.nan, x)
-    whole, table = (pd.DataFrame(np.asfortranarray(each)) for each in (x, holed))  # pandas is quickest by columns
+    table = _frame(np.where(np.random.default_rng(0).random(x.shape) < 0.1, np.nan, x))
     table.rename(columns="x{}".format).to_parquet(path := settings.work / "gaps.parquet", row_group_size=2**15)
-    truths: dict[str, Any] = {}
 
-    def by_pandas(frame: Any, method: str) -> Any:
-        return lambda _: truths.setdefault(method, frame.corr(method).to_numpy())
+    def of_frame() -> Any:
+        return sparkmm.correlation(sparkmm.matrix(table, missing="unknown"))
 
-    def error_in(method: str) -> Any:
-        return lambda answer: _relative(truths[method])(answer)
+    def without_numba() -> Any:
+        with mock.patch.object(compiling, "compiled", lambda _: None):
+            return of_frame()
 
-    def of_gaps(A: sparkmm.Matrix) -> Any:
-        return sparkmm.correlation(A).to_numpy()
+    ours = {
+        "sparkmm, from the DataFrame": of_frame,
+        "the same, without Numba": without_numba,
+        "sparkmm, from Parquet": lambda: sparkmm.correlation(sparkmm.read(path, missing="unknown")),
+    }
+    return _against_pandas(table, "pearson", ours, settings)
 
-    pairwise = [
-        Entrant("pandas", by_pandas(table, "pearson")),
-        Entrant("sparkmm, from the DataFrame", lambda _: of_gaps(sparkmm.matrix(table, missing="unknown")), "pandas"),
-        Entrant("sparkmm, from Parquet", lambda _: of_gaps(sparkmm.read(path, missing="unknown")), "pandas"),
-    ]
-    ranks = [
-        Entrant("pandas", by_pandas(whole, "spearman")),
-        Entrant("sparkmm", lambda _: sparkmm.correlation(whole, kind="spearman", method="exact").to_numpy(), "pandas"),
-    ]
-    with contest.locally():
-        found = contest.run(pairwise, error_in("pearson"), settings), contest.run(ranks, error_in("spearman"), settings)
-    return "Pairwise, with a tenth missing:\n\n{}\n\nSpearman's, with none missing:\n\n{}".format(*found)
+
+def ranks(settings: Settings) -> str:
+    table = _frame(_table(settings))
+    ours = {"sparkmm": lambda: sparkmm.correlation(table, kind="spearman", method="exact")}
+    return _against_pandas(table, "spearman", ours, settings)
 
 
 def fits(settings: Settings) -> str:

@@ -27,6 +27,7 @@ class Sections:
     totals: Floats  # a row for each section, with its weight under each scaling
     rows: Reader  # by rank
     pages: Reader
+    expect: Callable[[int, int], None]  # says that the rows between two ranks will soon be read
     has_drifted: bool  # whether the rows have drifted from the directions that the store found in its first ones
 
     def read_pages(self, firsts: Ints, count: int) -> Floats:
@@ -71,11 +72,14 @@ class Summarised:
         rows = self.sections.fit.section_rows
         return range(-(-self.ranks[0] // rows), self.ranks[1] // rows)
 
+    @property
+    def _end_spans(self) -> list[tuple[int, int]]:
+        rows, inside = self.sections.fit.section_rows, self.whole_sections
+        return [(self.ranks[0], inside.start * rows), (inside.stop * rows, self.ranks[1])]
+
     @functools.cached_property
     def _ends(self) -> list[tuple[Summary, Floats]]:
-        fit, inside = self.sections.fit, self.whole_sections
-        spans = (self.ranks[0], inside.start * fit.section_rows), (inside.stop * fit.section_rows, self.ranks[1])
-        read = self.sections.rows.read
+        fit, read, spans = self.sections.fit, self.sections.rows.read, self._end_spans
         return [
             sections.summarised(read(start, stop) if start < stop else (), start, stop, fit) for start, stop in spans
         ]
@@ -84,9 +88,11 @@ class Summarised:
     def summary(self) -> Summary:
         """Of the whole range, which must hold a whole section."""
         fit, inside = self.sections.fit, self.whole_sections
+        for span in self._end_spans:
+            self.sections.expect(*span)
         firsts = np.array(sorted(fit.first_page(*place) for place in sections.covering(inside.start, inside.stop)))
         stored = [Summary.from_pages(pages, fit) for pages in self.sections.read_pages(firsts, fit.summary_pages)]
-        return sections.merged([*stored, *(end for end, _ in self._ends)], fit)
+        return sections.merged([sections.merged(stored, fit), *(end for end, _ in self._ends)], fit)
 
     def picker(self, scaling: int) -> sampling.Picker:
         """Draws ranks in proportion to their weights: first a section or an end, and then one of its rows."""

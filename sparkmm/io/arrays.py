@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import mmap
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -86,6 +87,20 @@ class ArrayFile:
                 f"{self.file.path} is truncated: it has {self.file.size:,} bytes, and an array of shape "
                 f"{self.shape} needs {needed:,} ({text.size(needed)})."
             )
+
+    def announce(self, firsts: Ints, lengths: Ints) -> None:
+        """Have the system start on these runs of rows of a local file, all at once.
+
+        A mapped file that is not in memory would read them in turn, each with megabytes of its surroundings.
+        """
+        if hasattr(os, "posix_fadvise"):
+            with contextlib.suppress(OSError), open(self.file.path, "rb", buffering=0) as stream:
+                for first, length in zip(firsts.tolist(), lengths.tolist(), strict=True):
+                    start, size = self.offset + first * self.row_bytes, length * self.row_bytes
+                    for done in range(0, size, _FEW_BYTES):  # Linux follows only so much of one hint
+                        os.posix_fadvise(
+                            stream.fileno(), start + done, min(_FEW_BYTES, size - done), os.POSIX_FADV_WILLNEED
+                        )
 
     def take(self, rows: slice | Ints) -> Any:
         """A slice of the rows, or those at increasing positions."""

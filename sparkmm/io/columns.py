@@ -69,11 +69,13 @@ def to_numpy(column: pa.Array, dtype: Any = None) -> Any:
     return np.asarray(values, dtype)
 
 
+def of_integers(values: Ints) -> pa.Array:
+    """A column, made without importing pandas."""
+    return pa.Array.from_buffers(pa.int64(), len(values), [None, pa.py_buffer(np.ascontiguousarray(values, np.int64))])
+
+
 def positions(start: int, count: int) -> pa.Array:
-    """A column of consecutive numbers, made without importing pandas."""
-    return pa.Array.from_buffers(
-        pa.int64(), count, [None, pa.py_buffer(np.arange(start, start + count, dtype=np.int64))]
-    )
+    return of_integers(np.arange(start, start + count))
 
 
 def first_null(column: pa.Array) -> int | None:

@@ -66,6 +66,10 @@ class Decoder:
 
     def _block(self, batch: pa.RecordBatch, ids: Ints, row_of: Any) -> Block:
         allows_nulls = self.if_missing != "refuse"
+        floats = batch.select(range(len(self.widths)))
+        if allows_nulls and floats.num_columns > 1 and set(floats.schema.types) <= {pa.float32(), pa.float64()}:
+            data = floats.to_tensor(null_to_nan=True).to_numpy().astype(self.dtype, copy=False)
+            return missing.checked(Block(ids, data), self.origin, self.if_missing, row_of=row_of)
         pieces = [
             columns.to_rows(columns.plain(column), width, self.dtype, row_of, name, self.origin, allows_nulls)
             for column, width, name in zip(batch.columns, self.widths, self.names, strict=False)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -19,6 +20,7 @@ from sparkmm.io.options import Options
 from sparkmm.io.table import Table
 
 _ORIGIN = "The pandas DataFrame"
+_COPIED_ROWS = 256  # at a time, so that turning columns into rows stays in the processor's cache
 
 
 def _axis(index: Any) -> Axis:
@@ -64,6 +66,15 @@ class PandasTable(Table):
         return engine.of_parts([None], [whole.nbytes], pieces, pace=1.0, resident=True)
 
 
+def _with_all_rows(first_row: Labelled, frame: Any, options: Options) -> Labelled:
+    """For a frame of floats. Through Arrow, it would be copied three times, and its NaN made nulls and back."""
+    values, rows = frame.to_numpy(), np.empty(frame.shape, first_row.dtype)
+    for low in range(0, len(rows), _COPIED_ROWS):
+        rows[low : low + _COPIED_ROWS] = values[low : low + _COPIED_ROWS]
+    rows.flags.writeable = False
+    return dataclasses.replace(first_row, view=memory.from_dense(rows, options, _ORIGIN).view)
+
+
 def read(x: Any, options: Options) -> Labelled:
     frame = x.to_frame() if x.ndim == 1 else x
     if (
@@ -74,8 +85,12 @@ def read(x: Any, options: Options) -> Labelled:
     ):
         found = memory.from_sparse(frame.sparse.to_coo(), options, _ORIGIN)
         return Labelled(View(found.view.source), (_axis(frame.index), _axis(frame.columns)))
-    table = PandasTable(frame)
-    found = layouts.read(table, options)
+    is_plain = all(isinstance(kind, np.dtype) and kind in (np.float32, np.float64) for kind in frame.dtypes)
+    if is_plain and options.missing != "refuse" and not options.given() and frame.size:
+        table = PandasTable(frame.iloc[:1])  # which says what the columns are called
+        found = _with_all_rows(layouts.read(table, options), frame, options)
+    else:
+        found = layouts.read(table := PandasTable(frame), options)
     rows, places = found.axes
     is_grid = not found.is_sparse or any(map(columns.is_vector, table.types))
     if is_grid and rows.id_column is None and not rows.inferred and found.shape[0] == len(frame):

@@ -37,7 +37,7 @@ def checked(block: Block, origin: str, missing: str, by_columns: bool = False, r
     values = block.data.data if block.is_sparse else block.data
     if missing == "refuse":
         bad = blocks.first_non_finite(block.data)
-    elif np.isinf(values).any():
+    elif values.size and (np.fmax.reduce(values, axis=None) == np.inf or np.fmin.reduce(values, axis=None) == -np.inf):
         bad = blocks.first_non_finite(without_nan(block.data))
     else:
         return Block(block.index, without_nan(block.data)) if missing == "zero" else block

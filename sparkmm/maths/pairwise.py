@@ -7,18 +7,20 @@ and MᵀM. Each piece of rows has a shift of its own, which is one of its values
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from sparkmm.maths import blocks, kernels, missing
+from sparkmm.maths import blocks, kernels, missing, pairwise_compiled
 from sparkmm.maths.blocks import Data, Floats
 
 _PIECE_BYTES = 2**25
 _SHIFT_ROWS = 65  # whose median is the shift
 _LEAST_DENSITY = 0.05  # a sparse piece with this many known values is quicker to multiply as a dense one
+_MOST_UNKNOWN = 0.4  # past this share, BLAS is as quick as the compiled loop
 _ROUNDING = 1e-14
 _CANCELS = 1e-5  # a pair is summed again if its squared deviations are under this share of its squares
 
@@ -86,11 +88,11 @@ def _merged(own: Along, other: Along, counts: Floats, share: Floats, weight: Flo
 
 
 @np.errstate(all="ignore")  # the caller refuses a total that is not finite
-def summed(part: Iterable[Data], left: slice, right: slice) -> PairMoments | None:
+def summed(part: Iterable[Data], left: slice, right: slice, may_compile: bool) -> PairMoments | None:
     """Of blocks with unknowns, as `missing` has them. None if there are no rows."""
     total = None
     for piece in _pieces(part, left, right):
-        found = _of_piece(*piece)
+        found = _of_piece(*piece, may_compile)
         total = found if total is None else total.merge(found)
     return total
 
@@ -127,12 +129,22 @@ class _Shifted:
             self.values, self.pivot = blocks.as_float64(missing.known_entries(data)), np.zeros(width)
             self.pivot[data.indices] = self.values.data
             self.values.data -= self.pivot[data.indices]
-            self.mask = blocks.csr(np.ones(data.nnz), data.indices, data.indptr, width)
             return
-        unknown = np.isnan(data)
-        self.pivot, self.mask = _typical(data), (~unknown).astype(np.float64)
+        self.unknown, self.pivot = np.isnan(data), _typical(data)
         self.values = data - self.pivot
-        np.copyto(self.values, 0.0, where=unknown)
+        bits = self.values.view(np.int64)
+        bits &= self.unknown.view(np.int8) - np.int8(1)  # which zeroes the unknown ones, with no branch to mispredict
+
+    @functools.cached_property
+    def mask(self) -> Data:
+        data = self.data
+        if sparse.issparse(data):
+            return blocks.csr(np.ones(data.nnz), data.indices, data.indptr, data.shape[1])
+        return (~self.unknown).astype(np.float64)
+
+    @property
+    def has_few_unknowns(self) -> bool:
+        return not sparse.issparse(self.data) and np.count_nonzero(self.unknown) < _MOST_UNKNOWN * self.unknown.size
 
     def sums_are_exact(self) -> bool:
         """As those of ratings and small counts are, so that nothing cancels."""
@@ -154,14 +166,12 @@ def _inner(a: Data, b: Data) -> Floats:
     return blocks.dense(a.T @ b)
 
 
-def _of_piece(left_data: Data, right_data: Data) -> PairMoments:
+def _of_piece(left_data: Data, right_data: Data, may_compile: bool) -> PairMoments:
     is_square = right_data is left_data
     left = _Shifted(left_data)
     right = left if is_square else _Shifted(right_data)
-    masks = left.mask.astype(np.float32)  # which counts exactly, since a piece has far fewer than 2²⁴ rows
-    counts = _inner(masks, masks if is_square else right.mask.astype(np.float32)).astype(np.float64)
-    of_left, doubtful = _along(left, right, counts)
-    of_right, doubtful_on_right = (of_left, doubtful) if is_square else _along(right, left, counts.T)
+    of_left, doubtful, counts = _along(left, right, may_compile)
+    of_right, doubtful_on_right, _ = (of_left, doubtful, counts) if is_square else _along(right, left, may_compile)
     products = _inner(left.values, right.values) - of_left.offset * of_right.offset.T * counts
     found = PairMoments(counts, products, of_left, of_right)
     doubtful = doubtful | doubtful_on_right.T
@@ -170,13 +180,21 @@ def _of_piece(left_data: Data, right_data: Data) -> PairMoments:
     return found
 
 
-def _along(own: _Shifted, partners: _Shifted, counts: Floats) -> tuple[Along, Data]:
-    """Also the pairs for which the shift was too far from the mean."""
-    sums, squares = _inner(own.values, partners.mask), _inner(own.values * own.values, partners.mask)
+def _along(own: _Shifted, partners: _Shifted, may_compile: bool) -> tuple[Along, Data, Floats]:
+    """Also the pairs whose sums have cancelled, and each pair's count."""
+    is_suited = may_compile and partners.has_few_unknowns
+    if is_suited and (found := pairwise_compiled.sums(own.values, own.unknown, partners.unknown)) is not None:
+        (counts, sums, squares), largest = found[0], found[1][2][:, None]
+    else:
+        masks = own.mask.astype(np.float32)  # which counts exactly, since a piece has far fewer than 2²⁴ rows
+        counts = _inner(masks, masks if partners is own else partners.mask.astype(np.float32)).astype(np.float64)
+        sums, squares = _inner(own.values, partners.mask), _inner(own.values * own.values, partners.mask)
+        largest = np.where(counts > 1, squares, 0.0)
     divisor = np.maximum(counts, 1)
     deviations = np.where(counts > 1, (squares * counts - sums * sums) / divisor, 0.0)
-    doubtful = (deviations < _CANCELS * squares) & (counts > 1)
-    return Along(own.pivot, sums / divisor, deviations), doubtful & (doubtful.any() and not own.sums_are_exact())
+    doubtful = (deviations < _CANCELS * largest) & (counts > 0)
+    doubtful &= doubtful.any() and not own.sums_are_exact()
+    return Along(own.pivot, sums / divisor, deviations), doubtful, counts
 
 
 def _sum_again(found: PairMoments, left: _Shifted, right: _Shifted, column: int, partners: blocks.Ints) -> None:

@@ -154,7 +154,7 @@ def test_skipping_common_columns_changes_no_digit(metric, threshold, monkeypatch
     found = sparkmm.nearest(normalize(x) if metric == "euclidean" else x, metric=metric, **options).to_pandas()
     assert np.concatenate(skipped).any()
     monkeypatch.setattr(routes, "NOTICEABLE_SECONDS", 0)
-    monkeypatch.setattr(compiled, "_compiled_loop", lambda: None)
+    monkeypatch.setattr(compiled.compiling, "compiled", lambda _: None)
     with pytest.warns(UserWarning, match="Numba cannot be imported here.*answer is the same"):
         plainly = sparkmm.nearest(normalize(x) if metric == "euclidean" else x, metric=metric, **options).to_pandas()
     assert len(found)

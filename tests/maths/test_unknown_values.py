@@ -28,6 +28,11 @@ def as_entries(x):
     return sparse.coo_array((x[rows, columns], (rows, columns)), shape=x.shape)
 
 
+@pytest.fixture(params=["BLAS", "compiled"])
+def either_loop(request, monkeypatch):
+    monkeypatch.setattr(with_unknowns, "_LEAST_COMPILED_WORK", 0 if request.param == "compiled" else np.inf)
+
+
 @pytest.fixture
 def small_pieces(monkeypatch):
     monkeypatch.setattr(sparkmm.maths.blocks, "BLOCK_BYTES", 2**9)
@@ -35,7 +40,7 @@ def small_pieces(monkeypatch):
     monkeypatch.setattr(with_unknowns, "_WIDEST_TILE", 3)
 
 
-@pytest.mark.usefixtures("small_pieces")
+@pytest.mark.usefixtures("small_pieces", "either_loop")
 @given(st.integers(0, 99), st.integers(2, 90), st.integers(1, 7), st.sampled_from([0, 0.3, 0.8, 0.97]), st.data())
 def test_pairwise_statistics_are_those_of_pandas(seed, rows, columns, share, data):
     """Few distinct values give ties, known zeros, and pairs over whose rows a column is constant."""
@@ -58,6 +63,7 @@ def exact_covariance(x, y):
 
 @pytest.mark.parametrize("hold", [np.asarray, as_entries])
 @pytest.mark.parametrize("in_pieces", [False, True])
+@pytest.mark.usefixtures("either_loop")
 def test_large_means_cost_no_digits_even_where_they_depend_on_what_is_missing(request, rng, hold, in_pieces):
     if in_pieces:
         request.getfixturevalue("small_pieces")
@@ -74,6 +80,13 @@ def test_large_means_cost_no_digits_even_where_they_depend_on_what_is_missing(re
     assert sparkmm.correlation(unknown(hold(x))).to_numpy()[2, 3] == pytest.approx(np.corrcoef(rows.T)[0, 1], 1e-6)
     known = x[~np.isnan(x[:, 0]), 0]
     assert abs(np.mean(known**2) - np.mean(known) ** 2 - known.var()) > 0.1  # the textbook formula fails
+
+
+@pytest.mark.usefixtures("either_loop")
+def test_a_table_of_several_tiles_with_an_outlier_where_its_partner_is_unknown(rng):
+    x = punched(rng, skewed(rng, 700, 70))
+    x[5, :2] = 1e12, np.nan
+    np.testing.assert_allclose(sparkmm.correlation(unknown(x)), pd.DataFrame(x).corr(), atol=1e-10)
 
 
 def test_ddof_counts_each_pairs_own_rows():

@@ -26,6 +26,7 @@ from sparkmm.maths.blocks import Block, Floats
 from sparkmm.maths.pairwise import PairMoments
 
 _REASON = "values are unknown, so each pair of columns is summed over the rows in which both are known"
+_LEAST_COMPILED_WORK = 10**10  # rows times pairs. For less, loading Numba takes longer than it saves.
 _WIDEST_TILE = 2048
 _ARRAYS_IN_A_TILE = 6
 
@@ -99,8 +100,10 @@ def _tiles(source: Source) -> list[tuple[slice, slice]]:
 
 
 def _moments(source: Source, left: slice, right: slice) -> PairMoments | None:
+    may_compile = source.stored * source.width**2 >= _LEAST_COMPILED_WORK
+
     def add_up(part: Iterator[Block]) -> PairMoments | None:
-        return pairwise.summed((piece.data for piece in blocks.split_all(part) if len(piece)), left, right)
+        return pairwise.summed((piece.data for piece in blocks.split_all(part) if len(piece)), left, right, may_compile)
 
     def merge(these: PairMoments | None, those: PairMoments | None) -> PairMoments | None:
         return these.merge(those) if these is not None and those is not None else these or those

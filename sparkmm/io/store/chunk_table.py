@@ -74,7 +74,10 @@ class Chunks:
         return len(self.first)
 
     def __getitem__(self, number: int) -> Chunk:
-        row = {name: self._table[name][number].as_py() for name in _SCHEMA.names}
+        return Chunks._of_row(self._table.slice(range(len(self))[number], 1).to_pylist()[0])
+
+    @staticmethod
+    def _of_row(row: dict[str, Any]) -> Chunk:
         files = {part: (row[f"{part}_path"], row[f"{part}_size"]) for part in PARTS if row[f"{part}_path"]}
         return Chunk(row["first"], row["last"], row["rows"], row["entries"], files)
 
@@ -94,7 +97,8 @@ class Chunks:
     def by_rank(self) -> Chunks:
         """As if each row's id were its position among those that are present."""
         ends = np.cumsum(self.rows)
-        return Chunks(self._table.set_column(0, "first", [ends - self.rows]).set_column(1, "last", [ends - 1]))
+        firsts, lasts = columns.of_integers(ends - self.rows), columns.of_integers(ends - 1)
+        return Chunks(self._table.set_column(0, "first", firsts).set_column(1, "last", lasts))
 
     def holding(self, start: int, stop: int, wanted: Ints | None) -> list[Chunk]:
         """Those whose span meets ``[start, stop)``, or holds one of the ``wanted`` ids there."""
@@ -104,7 +108,7 @@ class Chunks:
             places = np.searchsorted(self.last, ids)
             ids, places = ids[places < len(self)], places[places < len(self)]
             numbers = np.unique(places[self.first[places] <= ids])
-        return [self[number] for number in numbers.tolist()]
+        return [Chunks._of_row(row) for row in self._table.take(columns.of_integers(numbers)).to_pylist()]
 
     def first_out_of_place(self, count: int) -> Chunk | None:
         ends = np.append(0, self.last[:-1] + 1)

@@ -26,6 +26,7 @@ from sparkmm.maths.packing import Packing
 
 _CUTS, _MOST_CUT_CHUNKS = 8, 2**12  # where chunks are few, tasks share each of them
 _PARALLEL_CHUNKS = 8
+_MOST_ANNOUNCED = 2**12  # runs of rows
 
 # One record for each row. ``start`` and ``stop`` bound its entries in a sparse chunk.
 ROW = np.dtype([("id", "<i8"), ("norm", "<f8"), ("residual", "<f8"), ("start", "<i8"), ("stop", "<i8")])
@@ -113,6 +114,8 @@ class ChunkReader:
             return self.read_chunk(chunk, start, stop, wanted)
 
         chunks = self.chunks.holding(start, stop, wanted)
+        if wanted is not None and systems.is_local(self.folder.system):
+            self._announce(chunks, wanted[slice(*np.searchsorted(wanted, [start, stop]))])
         if wanted is None or systems.is_local(self.folder.system):
             yield from itertools.chain.from_iterable(map(read, chunks))
             return
@@ -121,6 +124,22 @@ class ChunkReader:
                 yield from itertools.chain(
                     *pool.map(lambda chunk: list(read(chunk)), chunks[low : low + _PARALLEL_CHUNKS])
                 )
+
+    def expect(self, start: int, stop: int) -> None:
+        """Let the disk fetch a short range of rows while other work goes on."""
+        if start < stop and systems.is_local(self.folder.system):
+            self._announce(self.chunks.holding(start, stop, None), np.arange(start, stop))
+
+    def _announce(self, chunks: list[Chunk], wanted: Ints) -> None:
+        """For a few dense rows, whose places are known without reading."""
+        firsts, lengths = census.runs(wanted)
+        if self.measure is not None or self.folder.packing.is_sparse or len(firsts) > _MOST_ANNOUNCED:
+            return
+        starts, stops = wanted[firsts], wanted[firsts] + lengths
+        for chunk in itertools.filterfalse(_has_gaps, chunks):
+            own = slice(np.searchsorted(stops, chunk.first, "right"), np.searchsorted(starts, chunk.last, "right"))
+            low = np.maximum(starts[own], chunk.first)
+            self.folder.array(chunk, "values").announce(low - chunk.first, stops[own] - low)
 
     def read_chunk(self, chunk: Chunk, start: int, stop: int, wanted: Ints | None) -> Iterator[Block]:
         span = max(start, chunk.first), min(stop, chunk.last + 1)

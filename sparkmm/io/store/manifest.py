@@ -170,8 +170,9 @@ def require_files(manifest: Manifest, system: Any, root: str, location: str) -> 
         return
     with files.reporting(f"Cannot list the store {location}"):
         listed = {item.path[len(root) + 1 :]: item.size for item in systems.files_under(system, root)}
-    # Where Spark has written the summary, it is a folder with one part.
-    found = {trees.parent_of(path): size for path, size in listed.items() if not files.hidden(path)} | listed
+    found = dict(listed)
+    if manifest.summary not in listed:  # where Spark has written it, it is a folder with one part
+        found |= {trees.parent_of(path): size for path, size in listed.items() if not files.hidden(path)}
     for name, size in _checked_sizes(manifest).items():
         if name not in found:
             raise _missing(location, name)

@@ -76,7 +76,8 @@ def read(location: str, options: Options) -> Labelled:
         readers = ranked.reader, section_files.pages(folder, kept.chunks).reader
         assert readers[0] is not None
         assert readers[1] is not None
-        sections = Sections(kept.fit, kept.totals, readers[0], readers[1], kept.has_drifted)
+        expect = ChunkReader(folder, chunks.by_rank()).expect
+        sections = Sections(kept.fit, kept.totals, readers[0], readers[1], expect, kept.has_drifted)
         source.summarised = Summarised(sections, 0, found.rows, ranks_of)
         ranked.summarised = Summarised(sections, 0, rows)
     if rows < found.rows and not found.gaps_are_zeros and options.shape is None:

@@ -6,17 +6,15 @@ arithmetic in the same order as SciPy does, and it leaves other threads free to 
 
 from __future__ import annotations
 
-import functools
-import threading
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from sparkmm.maths import compiling
 from sparkmm.maths.nearest.sparse_tiles import Batch, Passed, Tile, easiest_gates
 
 _PAIRS_AT_ONCE = 2**16
-_compiling = threading.Lock()
 
 
 def _loop(queries: Any, candidates: Any, common: Any, row: int, out: Any) -> tuple[int, int]:
@@ -66,22 +64,8 @@ def _loop(queries: Any, candidates: Any, common: Any, row: int, out: Any) -> tup
     return row, size
 
 
-@functools.cache
-def _compiled_loop() -> Any:
-    """None if Numba is absent, or does not go with the NumPy that is here."""
-    try:
-        import numba
-    except ImportError:
-        return None
-    try:
-        return numba.njit(nogil=True, cache=True)(_loop)
-    except RuntimeError:  # there is nowhere to keep the compiled code
-        return numba.njit(nogil=True)(_loop)
-
-
 def is_available() -> bool:
-    with _compiling:
-        return _compiled_loop() is not None
+    return compiling.compiled(_loop) is not None
 
 
 def _unsigned(indices: Any) -> Any:
@@ -105,5 +89,5 @@ def passing(batch: Batch, tile: Tile) -> Iterator[Passed]:
     row, room = 0, _PAIRS_AT_ONCE + len(tile.members)
     while row < len(batch.least):
         out = np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room)
-        row, size = _compiled_loop()(queries, candidates, in_common, row, out)
+        row, size = compiling.compiled(_loop)(queries, candidates, in_common, row, out)
         yield Passed(out[0][:size].copy(), out[1][:size].copy(), out[2][:size].copy())
