@@ -59,7 +59,7 @@ def gaps(settings: Settings) -> str:
         return sparkmm.correlation(sparkmm.matrix(table, missing="unknown"))
 
     def without_numba() -> Any:
-        with mock.patch.object(compiling, "compiled", lambda _: None):
+        with mock.patch.object(compiling, "compiled", return_value=None):
             return of_frame()
 
     ours = {

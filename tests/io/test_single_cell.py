@@ -16,11 +16,10 @@ IDS, NAMES, CELLS = ["G1", "G2", "G3"], ["TP53", "NA", "TP53"], ["AA-1", "AC-1",
 
 def write_folder(folder, prefix="", zipped=True, kinds=("Gene Expression",) * 3):
     folder.mkdir(exist_ok=True)
-    opened = (
-        (lambda name: gzip.open(folder / f"{prefix}{name}.gz", "wb"))
-        if zipped
-        else lambda name: (folder / name).open("wb")
-    )
+
+    def opened(name):
+        return gzip.open(folder / f"{prefix}{name}.gz", "wb") if zipped else (folder / name).open("wb")
+
     with opened("matrix.mtx") as file:
         io.mmwrite(file, sparse.coo_array(COUNTS))
     with opened("features.tsv" if zipped else "genes.tsv") as file:
@@ -66,7 +65,7 @@ def test_10x_parts_that_do_not_belong_together_are_refused(tmp_path):
     with pytest.raises(sparkmm.DataError, match=r"glob such as .*two/a_\*"):
         sparkmm.read(write_folder(write_folder(tmp_path / "two", "a_"), "b_"))
     path = write_10x_h5(tmp_path / "x.h5", COUNTS, IDS, NAMES, CELLS, genomes=["hg19", "mm10"])
-    with pytest.raises(sparkmm.UsageError, match="'hg19', 'mm10'. Name one"):
+    with pytest.raises(sparkmm.UsageError, match=r"'hg19', 'mm10'\. Name one"):
         sparkmm.read(path)
     assert_close(sparkmm.read(path, value="mm10"), COUNTS)
 

@@ -63,7 +63,7 @@ def test_few_summaries_cover_any_run_of_sections(first, length):
 
 @pytest.mark.parametrize("call", TRUTHS)
 def test_a_narrow_store_answers_exactly_from_the_two_ends(tmp_path, rng, rows_read, call):
-    x = skewed(rng, 40_000, 5) + [0, 0, 0, 1e8, 0]
+    x = skewed(rng, 40_000, 5) + np.array([0, 0, 0, 1e8, 0])
     x[rng.random(len(x)) < 0.1] *= call is not sparkmm.correlation
     x[17] *= 1e6  # which must cost the other ranges no digits
     for part in np.split(x, [300, 9000, 9001]):

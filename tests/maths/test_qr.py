@@ -118,7 +118,7 @@ def test_the_condition_number_is_not_squared(rng):
 def test_units_and_large_means_do_not_change_the_rank(rng):
     plain, units = np.round(rng.normal(size=(500, 4)) * 1024) / 1024, np.array([2.0**-60, 1, 2.0**60, 1])
     y = plain @ [1, 2, 3, 4] + 5
-    found = sparkmm.lstsq(plain * units + [0, 0, 0, 2**30], y, intercept=True)
+    found = sparkmm.lstsq(plain * units + np.array([0, 0, 0, 2**30]), y, intercept=True)
     assert found.rank == 4
     assert_close(found.x * units, [1, 2, 3, 4])
     summed = np.column_stack([plain[:, :2] / 3 + 1e6, plain[:, :2].sum(axis=1) / 3 + 2e6])

@@ -67,7 +67,7 @@ def exact_covariance(x, y):
 def test_large_means_cost_no_digits_even_where_they_depend_on_what_is_missing(request, rng, hold, in_pieces):
     if in_pieces:
         request.getfixturevalue("small_pieces")
-    x = punched(rng, rng.normal(size=(300, 1)) + rng.normal(size=(300, 4)) + [1e9, -1e12, 0, 5])
+    x = punched(rng, rng.normal(size=(300, 1)) + rng.normal(size=(300, 4)) + np.array([1e9, -1e12, 0, 5]))
     x[:, 2] += 1e9 * (rng.random(300) < 0.7)
     x[x[:, 2] > 1e8, 3] = np.nan  # so this pair's rows lie far from the column's middle
     expected = np.array([[exact_covariance(a, b) for a in x.T] for b in x.T])
@@ -188,7 +188,7 @@ def test_scores_come_ready_to_join(rng):
 @given(st.integers(0, 99), st.sampled_from([0, 0.3, 0.98]), st.booleans(), st.booleans())
 def test_columns_are_described_as_by_pandas(seed, share, is_sparse, is_transposed):
     rng = np.random.default_rng(seed)
-    x = punched(rng, np.round(scattered(rng, 40, 5, 0.6).toarray()) + [0, 0, 0, 0, 1e9], share)
+    x = punched(rng, np.round(scattered(rng, 40, 5, 0.6).toarray()) + np.array([0, 0, 0, 0, 1e9]), share)
     held = x.T.copy() if is_transposed else x
     held = held if not is_sparse else as_entries(held) if share else sparse.csr_array(held)
     A, table = sparkmm.matrix(held, missing="unknown" if share else "refuse"), pd.DataFrame(x)

@@ -9,11 +9,12 @@ from pyarrow import fs as arrow_fs
 
 import sparkmm
 from sparkmm import engine as engines
+from sparkmm import limits
 from sparkmm.cli import main
 from sparkmm.io import parquet_writing
 from sparkmm.io.storage import carrying
 from sparkmm.maths import blocks
-from tests.support import as_distributed, assert_close, scattered, skewed, watched
+from tests.support import as_distributed, assert_close, scattered, skewed, small_sections, watched
 
 
 def in_tasks(x):
@@ -77,6 +78,16 @@ def test_a_store_is_written_appended_to_and_sampled(mount, rng, make):
     assert_close(sparkmm.gram(stored, **sampled), sparkmm.gram(twice, **sampled))
     assert_close(sparkmm.gram(stored, method="exact"), twice.T @ twice)
     assert_close(sparkmm.read((folder / "store").as_uri()), twice)  # whoever can open it directly reads the same
+
+
+def test_a_range_of_ids_is_answered_from_summaries_that_spark_wrote(monkeypatch, mount, rng):
+    small_sections(monkeypatch)
+    x, ids = skewed(rng, 2000, 4), 3 * np.arange(2000)
+    rows = sparkmm.matrix(pandas.DataFrame(x).assign(id=ids))
+    monkeypatch.setattr(limits, "RESIDENT_BYTES", 0)
+    found = sparkmm.covariance(sparkmm.prepare(rows, f"{mount[0]}/store")[100:5900])
+    assert "summaries" in found.reason
+    assert_close(found, np.cov(x[(ids >= 100) & (ids < 5900)].T))
 
 
 def test_a_delta_table_is_not_taken_for_plain_files(mount):
