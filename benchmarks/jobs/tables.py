@@ -40,9 +40,10 @@ def _against_pandas(table: Any, kind: str, ours: dict[str, Callable[[], Any]], s
         truths.append(table.corr(kind).to_numpy())
         return truths[0]
 
-    entrants = [
-        Entrant(name, _locally(lambda _, work=work: work().to_numpy()), "pandas") for name, work in ours.items()
-    ]  # type: ignore[misc]
+    def on_driver(work: Callable[[], Any]) -> Callable[[int], Any]:
+        return _locally(lambda _: work().to_numpy())
+
+    entrants = [Entrant(name, on_driver(work), "pandas") for name, work in ours.items()]
     return contest.run([Entrant("pandas", by_pandas), *entrants], lambda x: _relative(truths[0])(x), settings)
 
 
