@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import json
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -32,5 +33,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("sparkmm: interrupted", file=sys.stderr)
         return 130
-    print(redaction.without_secrets(json.dumps(report.facts, indent=2, allow_nan=False) if given.json else str(report)))
+    shown = json.dumps(report.facts, indent=2, allow_nan=False) if given.json else str(report)
+    try:
+        print(redaction.without_secrets(shown), flush=True)
+    except BrokenPipeError:  # as under `head`. Python would fail again on leaving, if the rest had nowhere to go.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 0
