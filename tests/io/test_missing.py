@@ -129,3 +129,14 @@ def test_refusals(tmp_path):
         sparkmm.matrix(TABLE, row="a", missing="zero")
     with pytest.raises(sparkmm.UsageError, match="would pass for zeros"):
         sparkmm.matrix(ENTRIES, missing="unknown").write(tmp_path / "x.npy")
+
+
+def test_the_zeros_of_sparks_sparse_vectors_are_known(spark):
+    from pyspark.ml.linalg import Vectors
+
+    vectors = [None, Vectors.sparse(3, {1: NAN, 2: 5}), Vectors.dense(1, 2, 3), Vectors.sparse(3, {0: 4})]
+    frame = spark.createDataFrame(list(enumerate(vectors)), ["id", "features"])
+    expected = np.array([[NAN, NAN, NAN], [0, NAN, 5], [1, 2, 3], [4, 0, 0]])
+    assert_same(sparkmm.matrix(frame, missing="unknown"), expected)
+    assert_same(sparkmm.matrix(frame, missing="zero"), np.nan_to_num(expected))
+    assert_same(sparkmm.matrix(frame, missing="drop"), expected[2:])
