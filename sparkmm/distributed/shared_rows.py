@@ -63,8 +63,8 @@ def _is_numbered(side: Side) -> bool:
 
 
 def _by_position(A: Labelled, B: Labelled) -> tuple[View, View]:
-    shorter = (A if A.shape[0] < B.shape[0] else B).axes[0]
-    is_entries = (A if A.shape[0] < B.shape[0] else B).is_sparse and shorter.inferred and shorter.labels is None
+    shorter = A if A.shape[0] < B.shape[0] else B
+    is_entries = shorter.is_sparse and shorter.axes[0].inferred and shorter.row_labels is None
     if A.shape[0] != B.shape[0] and not is_entries:
         raise DataError(
             f"A has {text.count(A.shape[0], 'row')} and B has {B.shape[0]:,}, and with no ids in both they cannot be "

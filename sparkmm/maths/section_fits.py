@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from sparkmm.maths import deflation, kernels, norms
+from sparkmm.maths import deflation, kernels
 from sparkmm.maths.blocks import Floats
 from sparkmm.maths.deflation import PilotSide
 from sparkmm.maths.moments import Moments
@@ -94,8 +94,7 @@ def has_drifted(fit: Fit, earlier: Floats, recent: Floats, recent_share: float) 
     for scaling in fit.scalings:
         left = deflation.project((pilot - fit.centre) / scaling.scale, scaling.basis)[2]
         fresh = PilotSide(centred / scaling.scale)
-        size = norms.frobenius(fresh.rows) and fresh.scale
-        now, then = weights_of(left**2), weights_of((size * fresh.held_out_norms([RANK])[0]) ** 2)
+        now, then = weights_of(left**2), weights_of((fresh.scale * fresh.held_out_norms([RANK])[0]) ** 2)
         if now[0] > _GAIN * then[0] or (is_much and now[1] > _RECENT_GAIN * then[1]):
             return True
     return False

@@ -21,7 +21,7 @@ from sparkmm.distributed.observations import Observations
 from sparkmm.distributed.source import Source, View, engine_used, resources_for
 from sparkmm.engine import engine_for
 from sparkmm.errors import UsageError
-from sparkmm.maths import blocks, pairwise
+from sparkmm.maths import blocks, kernels, pairwise
 from sparkmm.maths.blocks import Block, Floats
 from sparkmm.maths.pairwise import PairMoments
 
@@ -82,7 +82,7 @@ class PairwiseStatistic:
         for left, right in _tiles(source):
             if (found := _moments(source, left, right)) is not None:
                 tile = found.covariance(self._ddof) if self._name == "covariance" else found.correlation()
-                values[left, right] = np.triu(tile) + np.triu(tile, 1).T if left == right else tile
+                values[left, right] = kernels.mirror(tile) if left == right else tile
                 values[right, left] = values[left, right].T
         return values
 
