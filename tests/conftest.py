@@ -27,6 +27,7 @@ CORE_ON_CONNECT = [
     "test_a_range_of_a_store_that_tasks_have_summarised",
     "test_q_is_orthonormal_at_a_condition_number_of_1e12",
     "test_rows_with_ids_have_gaps_and_slices",
+    "test_the_statistics_of_a_real_file_with_gaps[connect-MNIST]",
     "test_a_cache_is_used_until_it_is_freed",
     "test_a_sampled_search_through_meetings",
     "test_parts_of_parquet_are_written_replaced_and_checked",
@@ -119,6 +120,13 @@ def shared():
     if not folder:
         pytest.skip("SPARKMM_TEST_DATA is not set")
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def real_matrices(shared):
+    from benchmarks import workloads
+
+    return workloads.real_matrices()
 
 
 @pytest.fixture

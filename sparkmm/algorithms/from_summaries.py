@@ -15,7 +15,7 @@ from sparkmm.algorithms.outcome import Accuracy, InFull, Outcome
 from sparkmm.algorithms.planner import Planned
 from sparkmm.algorithms.range_sample import Estimated, Range, RangeSample
 from sparkmm.algorithms.request import ASKED_FOR, Request
-from sparkmm.algorithms.sampler import FEWEST_SAMPLES, TRIAL_SAMPLES, TYPICAL_BOUND, Sampler
+from sparkmm.algorithms.sampler import FEWEST_SAMPLES, TYPICAL_BOUND, Sampler, unless_a_trial_pays
 from sparkmm.algorithms.tolerance import Attempt
 from sparkmm.distributed import centring, memory
 from sparkmm.distributed.source import Source, View
@@ -114,9 +114,7 @@ class _Sampler(Sampler):
         if (rtol := self.request.rtol) is None:
             return None
         size = max(FEWEST_SAMPLES, self.size_for(rtol / (1 + rtol) * self._sample.least_norm, TYPICAL_BOUND))
-        # Where much of the result may lie outside the exact part, a small trial can save a large sample.
-        is_unsure = self._sample.draw_size > self._sample.least_norm
-        return None if is_unsure and size > 8 * TRIAL_SAMPLES else size
+        return unless_a_trial_pays(size, self._sample.draw_size, self._sample.least_norm)
 
     def first_size(self) -> int:
         if (eps := self.request.eps) is None:

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from sparkmm.algorithms import boosting, summing
 from sparkmm.algorithms.estimate import Estimate
 from sparkmm.algorithms.outcome import InFull
-from sparkmm.algorithms.sampler import FEWEST_SAMPLES, TRIAL_SAMPLES, TYPICAL_BOUND, Sampler
+from sparkmm.algorithms.sampler import FEWEST_SAMPLES, TYPICAL_BOUND, Sampler, unless_a_trial_pays
 from sparkmm.algorithms.tolerance import Attempt
 from sparkmm.distributed import norm_pass, pilots, terms
 from sparkmm.distributed.source import Distribution, View, learnt_of
@@ -70,10 +70,7 @@ class Hybrid(Sampler):
         weights, rtol = weigh(self.a, self.b), self.request.rtol
         if weights.deflation is None or rtol is None:
             return None
-        size = size_for_rtol(weights, rtol)
-        # Where much of the product may lie outside the exact part, a small trial can save a large sample.
-        is_unsure = weights.index.total > weights.deflation.norm()
-        return None if is_unsure and size > 8 * TRIAL_SAMPLES else size
+        return unless_a_trial_pays(size_for_rtol(weights, rtol), weights.index.total, weights.deflation.norm())
 
     def verdict(self, size: int) -> InFull | None:
         """A sample that grows until it is the exact product is still this method, if the user named it."""

@@ -24,6 +24,11 @@ _MOST_DRAWS_FOR_RTOL = 2**24
 _HEADROOM = 1.09  # a larger sample aims this far under the tolerance, since its own bound will differ from the forecast
 
 
+def unless_a_trial_pays(size: int, sampled_weight: float, exact_norm: float) -> int | None:
+    """A forecast ``size``. Where much of the result may lie outside the exact part, a trial can save a large sample."""
+    return None if sampled_weight > exact_norm and size > 8 * TRIAL_SAMPLES else size
+
+
 class Sampler(abc.ABC):
     """A `tolerance.Method`. ``reason`` says why it was chosen."""
 

@@ -34,15 +34,14 @@ class _Closing:
     strict: bool
 
     def renumber(self, block: Block) -> Block:
-        ranks = self.coverage.ranks(block.index)
-        if ranks.min(initial=0) >= 0:
-            return Block(ranks, block.data)
-        if self.strict:
+        found = self.coverage.by_rank(block)
+        if self.strict and len(found) < len(block):
+            stranger = block.index[np.argmin(self.coverage.ranks(block.index))]
             raise DataError(
-                f"The row with id {block.index[np.argmin(ranks)]} was not there when the matrix was made, so the input "
-                "has changed. Make the matrix again, and cache() a DataFrame or RDD whose ids differ between readings."
+                f"The row with id {stranger} was not there when the matrix was made, so the input has changed. "
+                "Make the matrix again, and cache() a DataFrame or RDD whose ids differ between readings."
             )
-        return Block(ranks, block.data).take(np.flatnonzero(ranks >= 0))
+        return found
 
     def forward(self, edges: Ints) -> Ints:
         return self.coverage.count_below(edges)

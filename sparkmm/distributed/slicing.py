@@ -77,15 +77,6 @@ def _is_in_files(source: Source) -> bool:
     return not isinstance(source, MemorySource) and source.holder.cache is None and ranged.tasks_can_read(source)
 
 
-def _kept_rows(block: Block, kept: Coverage) -> Block:
-    if len(kept.starts) == 1:
-        block = block.between(int(kept.starts[0]), kept.end)
-        return Block(block.index - kept.starts[0], block.data)
-    ranks = kept.ranks(block.index)
-    found = Block(ranks, block.data)
-    return found if ranks.min(initial=0) >= 0 else found.take(np.flatnonzero(ranks >= 0))
-
-
 @dataclass(frozen=True)
 class _Reader:
     base: Reader
@@ -108,7 +99,7 @@ class _Reader:
         if wanted is None and last - first >= stop - start:  # there are rows to pass over
             wanted = np.arange(start, stop)
         ids = None if wanted is None else self.kept.ids_at(wanted[slice(*np.searchsorted(wanted, [start, stop]))])
-        return filter(len, (_kept_rows(block, self.kept) for block in self.base.read(first, last + 1, ids)))
+        return filter(len, map(self.kept.by_rank, self.base.read(first, last + 1, ids)))
 
 
 def _rows(source: Source, picked: Picked) -> Source:
@@ -134,7 +125,7 @@ def _rows(source: Source, picked: Picked) -> Source:
 def _rising_rows(source: Source, kept: Coverage) -> Source:
     count, packing = kept.rows, source.packing
     if isinstance(source, MemorySource):
-        return _in_memory(source, _kept_rows(source.block, kept), count)
+        return _in_memory(source, kept.by_rank(source.block), count)
     stored = min(count, source.stored)
     nbytes = min(source.nbytes, passes.size_of_rows(source, stored))
     if _is_in_files(source):
@@ -145,7 +136,7 @@ def _rising_rows(source: Source, kept: Coverage) -> Source:
         if wanted is None and count <= min(_MOST_LISTED, source.count // 4):
             wanted = np.arange(count)
         rows = source.stream(None if wanted is None else kept.ids_at(wanted[wanted < count]))
-        return rows.flat_map(lambda block, kept: filter(len, [_kept_rows(block, kept)]), kept)
+        return rows.flat_map(lambda block, kept: filter(len, [kept.by_rank(block)]), kept)
 
     pace = source.pace * source.nbytes / max(nbytes, 1)
     return Derived(

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sparkmm.maths.blocks import Ints
+from sparkmm.maths.blocks import Block, Ints
 from sparkmm.maths.census import runs
 
 # With more than this many positions for each id, zeros in the gaps would be nearly all that an array holds.
@@ -86,6 +86,14 @@ class Coverage:
         """The rank of each of ``ids`` among the indices, or -1 for one that is not among them."""
         below = self.count_below(ids)
         return np.where((below < self.rows) & (self.ids_at(below) == ids), below, -1)
+
+    def by_rank(self, block: Block) -> Block:
+        """The block's rows that are among the indices, each numbered by its rank among them."""
+        if len(self.starts) == 1:
+            block = block.between(int(self.starts[0]), self.end)
+            return Block(block.index - self.starts[0], block.data)
+        found = Block(self.ranks(block.index), block.data)
+        return found if found.index.min(initial=0) >= 0 else found.take(np.flatnonzero(found.index >= 0))
 
 
 @dataclass(frozen=True, eq=False)

@@ -64,9 +64,7 @@ class GramTotal:
             self._norms = np.hypot(self._norms, norms.row_norms(rows.T))
             self._sum.add(rows, rows)
         elif len(piece := moments.without_zero_rows(piece)):
-            rows = np.empty((len(piece) + 1, piece.width))
-            own = Moments.of_dense(piece.data, rows[:-1])
-            rows[-1], self._moments = self._moments.link(own), self._moments.merge(own)
+            self._moments, rows = self._moments.with_rows(piece.data)
             self._sum.add(rows, rows)
 
     def _add_link(self, other: Moments) -> None:

@@ -78,6 +78,13 @@ class Moments:
         """
         return self._gap(other) * np.sqrt(self.counts * other.counts / np.maximum(self.counts + other.counts, 1))
 
+    def with_rows(self, data: Data) -> tuple[Moments, Floats]:
+        """These moments with some more dense rows, none all zeros, and the terms that those add to the centred ones."""
+        terms = np.empty((len(data) + 1, data.shape[1]))
+        own = Moments.of_dense(data, terms[:-1])
+        terms[-1] = self.link(own)
+        return self.merge(own), terms
+
     def merge(self, other: Moments) -> Moments:
         counts = self.counts + other.counts
         share = other.counts / np.maximum(counts, 1)

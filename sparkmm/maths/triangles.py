@@ -51,9 +51,7 @@ class Triangle:
     def _ready(self, piece: Block) -> Data:
         if not (self.is_centred and len(piece := moments.without_zero_rows(piece))):
             return piece.data
-        rows = np.empty((len(piece) + 1, piece.width))
-        own = Moments.of_dense(piece.data, rows[:-1])
-        rows[-1], self.moments = self.moments.link(own), self.moments.merge(own)
+        self.moments, rows = self.moments.with_rows(piece.data)
         return rows
 
     def _windows(self, pieces: Iterable[Data]) -> Iterator[list[Data]]:

@@ -17,6 +17,7 @@ from tests.support import (
     assert_close,
     assert_qr,
     assert_same,
+    dense,
     distance,
     punched,
     skewed,
@@ -30,26 +31,37 @@ def nothing_is_small(monkeypatch):
     monkeypatch.setattr(limits, "RESIDENT_BYTES", 0)
 
 
-@pytest.mark.filterwarnings("ignore:For this PCA")
-@pytest.mark.usefixtures("nothing_is_small")
-def test_word_vectors_with_gaps(shared, tmp_path, rng):
-    x = punched(rng, np.load(shared / "data/glove/glove_6B_50d_first20000.npy")[:6000, :12].astype(float), 0.05)
-    table = pd.DataFrame(x, columns=list("abcdefghijkl"))
-    table.to_parquet(tmp_path / "x.parquet", row_group_size=1000)
-    A = sparkmm.read(tmp_path / "x.parquet", missing="unknown")
-    assert_same(sparkmm.covariance(A), table.cov())
-    assert_same(
-        sparkmm.correlation(A[1000:5500, "b":"f"], kind="spearman"), table.iloc[1000:5500, 1:6].corr("spearman")
-    )
-    assert_close(A.describe()[["count", "mean", "std", "min", "max"]], table.describe().T.iloc[:, [0, 1, 2, 3, 7]])
-    model = make_pipeline(SimpleImputer(), StandardScaler(), PCA(3))
-    assert_close(sparkmm.pca(A, 3, scale=True).to_pandas(), model.fit_transform(x))
+@pytest.fixture(params=["GloVe", "MNIST", "MovieLens", "wiki-Vote", "10x", "bcsstk13"])
+def with_gaps(request, real_matrices, nothing_is_small, tmp_path, rng):
+    """The 12 fullest columns of a real matrix, with a twentieth of their values missing: in pandas, and as a file."""
+    x = real_matrices[request.param]
+    fullest = np.sort(np.argsort(-(x != 0).sum(axis=0), kind="stable")[:12])
+    table = pd.DataFrame(punched(rng, dense(x[:, fullest]).astype(float), 0.05), columns=list("abcdefghijkl"))
+    table.to_parquet(tmp_path / "x.parquet", row_group_size=len(table) // 5)
+    return table, tmp_path / "x.parquet"
 
-    A, whole = sparkmm.read(tmp_path / "x.parquet", missing="drop"), table.dropna()
-    assert_close(sparkmm.correlation(A, kind="spearman"), whole.corr("spearman"))
-    found, model = sparkmm.lstsq(A[:, :-2], A[:, -2:], intercept=True), LinearRegression()
-    assert_close(found.x.T, model.fit(whole.iloc[:, :-2], whole.iloc[:, -2:]).coef_)
-    assert_close(found.intercept, model.intercept_)
+
+@pytest.mark.filterwarnings("ignore:For this PCA")
+def test_the_statistics_of_a_real_file_with_gaps(with_gaps):
+    table, path = with_gaps
+    A, units = sparkmm.read(path, missing="unknown"), table.std().to_numpy()
+    assert_same(sparkmm.covariance(A).to_numpy() / np.outer(units, units), table.cov() / np.outer(units, units))
+    assert_same(sparkmm.correlation(A), table.corr())
+    assert_same(sparkmm.correlation(A[100:-50, "b":"f"], kind="spearman"), table.iloc[100:-50, 1:6].corr("spearman"))
+    summaries = ["count", "mean", "std", "min", "max"]
+    np.testing.assert_allclose(A.describe()[summaries].astype(float), table.describe().T[summaries], rtol=1e-9)
+    model = make_pipeline(SimpleImputer(), StandardScaler(), PCA(3, svd_solver="full"))
+    assert_close(sparkmm.pca(A, 3, scale=True).to_pandas(), model.fit_transform(table), 1e-8)
+
+
+def test_the_fits_of_a_real_file_without_its_rows_that_have_gaps(with_gaps):
+    table, path = with_gaps
+    A, whole = sparkmm.read(path, missing="drop"), table.dropna()
+    assert_same(sparkmm.correlation(A, kind="spearman"), whole.corr("spearman"))
+    assert_qr(sparkmm.qr(A), whole)
+    found, model = sparkmm.lstsq(A[:, :-2], A[:, -2:], intercept=True), LinearRegression(tol=1e-13)
+    assert_close(found.x.T, model.fit(whole.iloc[:, :-2], whole.iloc[:, -2:]).coef_, 1e-8)
+    assert_close(found.intercept, model.intercept_, 1e-8)
 
 
 @pytest.mark.usefixtures("nothing_is_small")

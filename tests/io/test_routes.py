@@ -10,8 +10,10 @@ import pytest
 from scipy import sparse
 
 import sparkmm
+from sparkmm import limits
 from sparkmm.io import files
 from tests.io import routes
+from tests.support import skewed
 
 pytestmark = pytest.mark.usefixtures("spark")
 
@@ -114,3 +116,12 @@ def test_rows_are_fetched_by_position_through_spark_when_their_ids_are_labels(tm
     M = routes.read("spark", tmp_path, row="who", relabel=True)
     options = {"method": "dkm", "samples": 2, "rng": 1}
     np.testing.assert_allclose(sparkmm.gram(M, **options), sparkmm.gram(x, **options))
+
+
+@pytest.mark.parametrize("name", ["x.csv.gz", "x.npy", "x.parquet"])
+def test_a_file_system_that_only_spark_can_reach(monkeypatch, sc, tmp_path, rng, name):
+    x = skewed(rng, 30, 3)
+    sparkmm.matrix(x).write(tmp_path / name)
+    sc._jsc.hadoopConfiguration().set(f"fs.viewfs.mounttable.m{name[2]}.link./data", tmp_path.as_uri())
+    monkeypatch.setattr(limits, "RESIDENT_BYTES", 0)
+    assert np.array_equal(sparkmm.read(f"viewfs://m{name[2]}/data/x.*"), x)

@@ -13,10 +13,7 @@ import pandas as pd
 import pytest
 
 import sparkmm
-from sparkmm import limits
-from sparkmm.io import compression, files
 from sparkmm.io.text import cells, lines
-from tests.support import skewed
 
 CLEAN = "a,b,c\n1.5,-2,300\n0.25,0,4e-3\n7,8.5,9\n"
 X = np.array([[1.5, -2, 300], [0.25, 0, 0.004], [7, 8.5, 9]])
@@ -289,27 +286,6 @@ def test_stray_quotes_do_not_swallow_rows(read):
         read('who,n\nann,1\n"bob,2\ncy,3\ndee",4\n', row=0)
 
 
-@pytest.mark.parametrize("codec", ["lz4", "snappy", "deflate"])
-def test_text_that_spark_compressed(spark, tmp_path, codec):
-    # Many short lines fill several blocks, a long one makes a block of several chunks, and one part is empty.
-    rows = "CASE WHEN id = 79000 THEN concat('# ', repeat('note ', 120000)) ELSE concat(id, '.5,', id % 7) END"
-    spark.range(0, 80_000, 1, 2).where("id >= 40000").selectExpr(rows).write.text(
-        str(tmp_path / "x"), compression=codec
-    )
-    ids = np.setdiff1d(np.arange(40_000, 80_000), [79_000])
-    assert np.array_equal(sparkmm.read(tmp_path / "x"), np.column_stack([ids + 0.5, ids % 7]))
-    whole = max((tmp_path / "x").glob("part-*"), key=lambda path: path.stat().st_size).read_bytes()
-    (tmp_path / "cut").write_bytes(whole[:-20])
-    with pytest.raises(sparkmm.DataError, match=r"Cannot read .*cut"):
-        sparkmm.read(tmp_path / "cut").to_numpy()
-
-
-@pytest.mark.parametrize("content", [b"x^2,y\n1,2\n", "1,2\n".encode("utf-32-be"), "a,b\n1,2\n".encode("utf-16-be")])
-def test_text_is_not_taken_for_a_codec_with_no_signature(tmp_path, content):
-    (tmp_path / "x").write_bytes(content)
-    assert compression.kind(files.listing(str(tmp_path / "x"))[0]) is None
-
-
 def test_a_very_long_line_is_refused_at_once(read):
     content, started = b"1.5," * 20_000_000, time.process_time()
     with pytest.raises(sparkmm.TooLargeError, match="has a line of over"):
@@ -328,11 +304,6 @@ def test_a_short_first_line_is_not_taken_for_a_title(read):
 def test_a_file_with_no_matrix(read, content, message):
     with pytest.raises(sparkmm.DataError, match=message):
         read(content)
-
-
-def test_a_damaged_archive(read):
-    with pytest.raises(sparkmm.DataError, match=r"Cannot read .*data\.csv"):
-        read(gzip.compress(CLEAN.encode())[:-12])
 
 
 def test_a_line_past_the_limit(monkeypatch, read):
@@ -402,15 +373,6 @@ def test_huge_ids_name_relabel(read):
         read(content, layout="entries")
     M = read(content, layout="entries", relabel=True)
     assert (M.row_labels.tolist(), M.to_numpy().tolist()) == ([2**62, 2**62 + 1], [[1.5], [2]])
-
-
-@pytest.mark.parametrize("name", ["x.csv.gz", "x.npy", "x.parquet"])
-def test_a_file_system_that_only_spark_can_reach(monkeypatch, sc, tmp_path, rng, name):
-    x = skewed(rng, 30, 3)
-    sparkmm.matrix(x).write(tmp_path / name)
-    sc._jsc.hadoopConfiguration().set(f"fs.viewfs.mounttable.m{name[2]}.link./data", tmp_path.as_uri())
-    monkeypatch.setattr(limits, "RESIDENT_BYTES", 0)
-    assert np.array_equal(sparkmm.read(f"viewfs://m{name[2]}/data/x.*"), x)
 
 
 def test_spaces_that_could_separate_cells_or_thousands_are_said_aloud(tmp_path):

@@ -3,7 +3,6 @@
 import pytest
 
 import sparkmm
-from benchmarks import workloads
 from benchmarks.accuracy import DELTA, Study, on_driver
 from tests.maths.test_statistics import REFERENCES, assert_same
 from tests.support import assert_svd, best_residual, most_misses
@@ -11,14 +10,9 @@ from tests.support import assert_svd, best_residual, most_misses
 SEEDS = 25
 
 
-@pytest.fixture(scope="module")
-def matrices(shared):
-    return workloads.real_matrices()
-
-
 @pytest.mark.parametrize("name", ["GloVe", "MNIST", "MovieLens", "wiki-Vote", "10x", "bcsstk13"])
-def test_hybrid_beats_dkm_and_both_bounds_are_honest(matrices, name):
-    x = matrices[name]
+def test_hybrid_beats_dkm_and_both_bounds_are_honest(real_matrices, name):
+    x = real_matrices[name]
     X, truth = on_driver(x), x.T.astype(float) @ x.astype(float)
     seeds = 6 if name == "wiki-Vote" else SEEDS  # its estimates are slow to compare
     dkm, hybrid = (Study(X, truth, seeds, method=method, samples=1000) for method in ("dkm", "hybrid"))
@@ -29,16 +23,16 @@ def test_hybrid_beats_dkm_and_both_bounds_are_honest(matrices, name):
     assert dkm.slack < 2
 
 
-def test_rtol_on_mnist(matrices):
-    x = matrices["MNIST"]
+def test_rtol_on_mnist(real_matrices):
+    x = real_matrices["MNIST"]
     study = Study(on_driver(x), x.T @ x, SEEDS, method="hybrid", rtol=0.01)
     assert study.sampled == SEEDS
     assert study.misses(0.01) <= most_misses(SEEDS, DELTA) < study.misses(0.003)
 
 
 @pytest.mark.parametrize("name", ["MNIST", "MovieLens", "bcsstk13"])
-def test_svd_and_statistics(matrices, name):
-    x = matrices[name]
+def test_svd_and_statistics(real_matrices, name):
+    x = real_matrices[name]
     X = on_driver(x)
     best = best_residual(x, 10)
     for method in ("auto", "randomized"):
