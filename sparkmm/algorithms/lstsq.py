@@ -43,9 +43,7 @@ def _of_pairs(a: Source, b: Source, is_centred: bool) -> Triangle:
     width, targets = a.width + b.width, b.width
 
     def add_up(pairs: Iterator[Pair]) -> Triangle:
-        return Triangle(width, is_centred, targets).add_all(
-            Block(x.index, np.hstack([x.data, y.data])) for x, y in pairs
-        )
+        return Triangle(width, is_centred, targets).add_pairs(pairs)
 
     return passes.fold(Pairs(a, b), add_up, Triangle.merge, nbytes=8.0 * width**2, what="reducing to a triangle")
 

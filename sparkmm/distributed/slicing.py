@@ -165,12 +165,10 @@ def _rearranged(source: Source, order: Ints) -> Source:
 
 def _columns_of(data: Data, picked: Picked) -> Data:
     if not sparse.issparse(data):
-        span = picked.span
-        return (
-            np.take(data, picked.positions(), axis=1)
-            if span is None
-            else np.ascontiguousarray(data[:, span[0] : span[1]])
-        )
+        if picked.span is None:
+            return np.take(data, picked.positions(), axis=1)
+        view = data[:, slice(*picked.span)]
+        return view if 2 * view.size > data.size else view.copy()  # a view keeps all the columns in memory
     ranks = picked.kept.ranks(data.indices.astype(np.int64))
     pointers = np.append(0, np.cumsum(ranks >= 0))[data.indptr]
     found = blocks.csr(data.data[ranks >= 0], ranks[ranks >= 0], pointers, picked.kept.rows)
