@@ -140,3 +140,32 @@ def test_the_zeros_of_sparks_sparse_vectors_are_known(spark):
     assert_same(sparkmm.matrix(frame, missing="unknown"), expected)
     assert_same(sparkmm.matrix(frame, missing="zero"), np.nan_to_num(expected))
     assert_same(sparkmm.matrix(frame, missing="drop"), expected[2:])
+
+
+@pytest.mark.parametrize(
+    ("content", "missing", "is_said"),
+    [
+        ("y\n2\n\n4\n", "refuse", True),
+        ("y\n2\n\n4\n", "drop", True),
+        ("a,b\n1,2\n,\n3,4\n", "refuse", True),
+        ("a\tb\n1\t2\n\t\n3\t4\n", "refuse", True),
+        ("y\n\n2\n# a note\n4\n\n\n", "drop", False),
+        ("a,b\n1,2\n\n3,4\n,\n,\n", "refuse", False),
+        ("a,b\n1,2\n,\n3,4\n", "drop", False),
+    ],
+)
+def test_an_empty_line_that_could_be_a_row_is_passed_over_aloud(recwarn, tmp_path, content, missing, is_said):
+    (tmp_path / "x.csv").write_text(content)
+    assert sparkmm.read(tmp_path / "x.csv", missing=missing).shape[0] == 2
+    assert any("1 empty line among" in str(warning.message) for warning in recwarn) == is_said
+
+
+@pytest.mark.parametrize("hold", [np.asarray, pd.DataFrame])
+@pytest.mark.parametrize("batches", [(X, X[1:3]), (X[1:3], X), (X, X)])
+def test_batches_that_lost_rows_are_appended_like_any_others(tmp_path, batches, hold):
+    for number, batch in enumerate(batches):
+        sparkmm.prepare(sparkmm.matrix(hold(batch), missing="drop"), tmp_path / "store", append=number > 0)
+    store, expected = sparkmm.read(tmp_path / "store"), pd.DataFrame(np.vstack(batches)).dropna().to_numpy()
+    assert_close(store, expected)
+    with pytest.warns(UserWarning, match="left rows out"):
+        assert_close(sparkmm.multiply(store.T, expected), expected.T @ expected)

@@ -380,3 +380,10 @@ def test_spaces_that_could_separate_cells_or_thousands_are_said_aloud(tmp_path):
     with pytest.warns(UserWarning, match=r"cut at their spaces.*delimiter="):
         assert sparkmm.read(tmp_path / "x.txt").to_numpy().tolist() == [[1, 10, 250], [2, 11, 300]]
     assert sparkmm.read(tmp_path / "x.txt", delimiter="tab").to_numpy().tolist() == [[1, 10250], [2, 11300]]
+
+
+@pytest.mark.parametrize("cell", ["#DIV/0!", "unknown"])
+def test_a_bad_first_value_of_one_column_is_not_lost_unsaid(tmp_path, cell):
+    (tmp_path / "y.csv").write_text(f"y\n{cell}\n2\n4\n")
+    with pytest.warns(UserWarning, match=f"line 2: '{cell}' was taken for the header"):
+        assert sparkmm.read(tmp_path / "y.csv").shape == (2, 1)

@@ -22,6 +22,7 @@ from sparkmm.distributed import (
 )
 from sparkmm.distributed.labelled import Axis, Labelled
 from sparkmm.distributed.source import Source, View
+from sparkmm.engine import RowOrder
 from sparkmm.errors import DataError
 from sparkmm.io import labels
 from sparkmm.io.storage import systems
@@ -107,12 +108,19 @@ def _rows_to_store(A: Labelled, old: Manifest | None, location: str) -> tuple[So
     return shuffle.by_rows(fetch.stretched(view, (view.shape[0], old.columns))), False
 
 
+def _renumbered(rows: Axis) -> Axis:
+    """The positions that rows had before some were dropped are not kept, as every batch would have the same ones."""
+    why = 'it is a store from which missing="drop" left rows out'
+    return Axis(unordered=rows.unordered if order.is_arbitrary(rows.unordered) else RowOrder(why, arbitrary=False))
+
+
 def _with_rows(A: Labelled, change: Change) -> tuple[Manifest, summary.Summary]:
     system, root, location, old, known = change.system, change.root, change.location, change.old, change.known
     generation = change.generations[0]
     A = A if old is None or known is None else _in_columns_of(A, known.labels[1], old.columns, location)
     source, transposed = _rows_to_store(A, old, location)
     rows, columns = A.axes[::-1] if transposed else A.axes
+    rows = rows if rows.former_size is None else _renumbered(rows)
     names = (
         (rows.labels, columns.labels)
         if known is None

@@ -38,7 +38,7 @@ class _Parser:
         form = self.forms[part.file.path]
         # A line of only delimiters is how a spreadsheet saves a blank one. A lone "" is a missing value.
         padding = form.dialect.delimiter + (' "' if len(form.names) > 1 else " ")
-        for found in lines.read(part, keeps_tabs=form.dialect.allows_missing and form.dialect.delimiter == "\t"):
+        for found in lines.read(part, keeps_tabs=form.dialect.delimiter == "\t"):
             unwanted = lines.comments(found)
             if pa.types.is_string(form.types[0]):  # a label may begin with # too
                 for i in np.flatnonzero(unwanted):
@@ -46,10 +46,12 @@ class _Parser:
             if form.fenced:
                 unwanted |= lines.as_mask(pc.match_substring_regex(found.values, f"^{samples.TABLE_ENDS}$"))
             empty = pc.binary_length(pc.ascii_ltrim(found.values, padding)).to_numpy() == 0
-            if form.dialect.allows_missing and empty.any():  # such a line is then a row in which nothing is known
-                empty &= ~_is_row_of_gaps(found, form)
-            if len(kept := found.keep(~(unwanted | empty))):
-                yield kept
+            of_gaps = empty & _is_row_of_gaps(found, form) if empty.any() else empty
+            if form.dialect.allows_missing:  # such a line is then a row in which nothing is known
+                empty = empty & ~of_gaps
+            is_kept = ~(unwanted | empty)
+            if len(kept := found.keep(is_kept)):
+                yield dataclasses.replace(kept, empty_rows=_empty_rows(found, is_kept, of_gaps, form))
 
     def batches(self, part: Part, wanted: list[tuple[int, pa.DataType]], numbered: bool) -> Iterator[pa.RecordBatch]:
         form, position = self.forms[part.file.path], part.first
@@ -66,6 +68,14 @@ def _is_row_of_gaps(found: Lines, form: Form) -> Any:
     if len(form.names) == 1 or form.dialect.delimiter == " " or form.has_index or pa.string() in form.types[:1]:
         return np.zeros(len(found), bool)
     return pc.count_substring(found.values, form.dialect.delimiter).to_numpy() == len(form.names) - 1
+
+
+def _empty_rows(found: Lines, is_kept: Any, of_gaps: Any, form: Form) -> int:
+    """How many lines between the rows were passed over, though they could be rows. In one column a blank line could."""
+    first, last = np.flatnonzero(is_kept)[[0, -1]]
+    if len(form.names) == 1:
+        return int(found.numbers[last] - found.numbers[first] - (last - first))
+    return int(np.sum((of_gaps & ~is_kept)[first:last]))
 
 
 def _fits(line: str, form: Form) -> bool:

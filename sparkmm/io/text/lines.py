@@ -6,6 +6,8 @@ import codecs
 import dataclasses
 import itertools
 import re
+import warnings
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -26,6 +28,7 @@ from sparkmm.maths.blocks import Ints
 LINE_BYTES = 2**26
 CHUNK_BYTES = 2**22
 PART_BYTES = 2**24
+_MOST_WARNINGS = 3
 _HEAD_BYTES = 2**18
 _RECORD_BYTES = 2**24  # the most that a cell may hold if it spans lines
 _REACH_BYTES = 2**18
@@ -125,6 +128,7 @@ class Lines:
     part: Part
     values: pa.Array
     numbers: Ints
+    empty_rows: int = 0  # how many lines were passed over among these, though they could be rows with no values
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -254,7 +258,7 @@ def read(part: Part, size: int | None = None, keeps_tabs: bool = False) -> Itera
         values = pc.ascii_trim(whole, " \n\x1a")
         blank = (pc.binary_length(values).to_numpy() == 0) | as_mask(pc.utf8_is_space(values))
         if keeps_tabs and blank.any():
-            blank &= ~as_mask(pc.match_substring(values, "\t"))
+            blank &= ~as_mask(pc.match_substring_regex(values, "^\t[\t ]*$"))
         if len(found := Lines(part, values, numbers).keep(~blank & (numbers >= skip))):
             yield found
 
@@ -323,16 +327,24 @@ def stream(parts: Sequence[Part], open_part: Callable[[Part], Iterable[Any]]) ->
 def numbered(parts: Sequence[Part], records: Callable[[Part], Iterable[Lines]]) -> tuple[list[Part], int]:
     """The parts with ``first`` set, and the number of records in all. One pass that parses nothing."""
 
-    def count(part: Part) -> Iterator[tuple[int, int]]:
+    def count(part: Part) -> Iterator[tuple[int, int, int]]:
         """A count for each chunk, so that the task can be stopped in the middle of a long file."""
-        return ((part.first, len(found)) for found in records(part))
+        return ((part.first, len(found), found.empty_rows) for found in records(part))
 
     marked = [dataclasses.replace(part, first=i) for i, part in enumerate(parts)]
-    found: list[tuple[int, int]] = passes.fold(
+    found: list[tuple[int, int, int]] = passes.fold(
         stream(marked, count), list, list.__add__, nbytes=16 * len(parts), what="counting lines"
     )
     totals = [0] * len(parts)
-    for number, total in found:
+    empty_rows: Counter[str] = Counter()
+    for number, total, empty in found:
         totals[number] += total
+        empty_rows[parts[number].file.path] += empty
+    for path in sorted(+empty_rows)[:_MOST_WARNINGS]:
+        warnings.warn(
+            f"{path} has {text.count(empty_rows[path], 'empty line')} among its rows. Such lines are passed over, so "
+            "the later rows move up. For a row of missing values, write NA in its cells and give missing= (--missing).",
+            stacklevel=2,
+        )
     firsts = np.cumsum([0, *totals]).tolist()
     return [dataclasses.replace(part, first=first) for part, first in zip(parts, firsts, strict=False)], firsts[-1]

@@ -33,6 +33,7 @@ def count(sample: Sample, width: int, options: Options) -> int:
     if titles:
         _refuse_two_headers(sample, titles, width)
         _warn_of_one_column(sample, titles, width, options)
+        _warn_of_a_bad_first_value(sample, titles, width)
     return titles
 
 
@@ -106,5 +107,17 @@ def _warn_of_one_column(sample: Sample, titles: int, width: int, options: Option
         warnings.warn(
             f"{sample.path} was read as {width} columns under the title {title.cells[0][:40]!r}. If "
             f"{body[0].text!r} is one number, say delimiter='tab' (--delimiter tab).",
+            stacklevel=2,
+        )
+
+
+def _warn_of_a_bad_first_value(sample: Sample, titles: int, width: int) -> None:
+    """In one column, a header above a bad cell looks just like a title above a header."""
+    title, header = sample.rows[titles - 1 : titles + 1]
+    if width == len(title) == len(header) == 1 and not spelling.looks_like_value(header.cells[0]):
+        line = sample.lines[titles]
+        warnings.warn(
+            f"{sample.path}, line {line.number + 1}: {header.cells[0][:40]!r} was taken for the header, and the line "
+            f"above for a title. If it is a value, correct it. If not, say skip={line.number} (--skip {line.number}).",
             stacklevel=2,
         )
