@@ -191,6 +191,20 @@ def test_qr_and_lstsq(run, x):
     assert "either a second file" in run("lstsq x.npy", status=2)
 
 
+def test_flags_that_could_be_meant_otherwise_say_so(capsys, tmp_path, x):
+    pd.DataFrame(x[:, :3], columns=["a", "0", "b"]).to_csv(path := str(tmp_path / "t.csv"), index=False)
+    for line, status, message in [
+        ("lstsq --target 0", 0, "--target labels=0"),
+        ("gram --take-columns 0", 0, "--take-columns labels=0"),
+        ("gram --take-columns a,b --missing drop", 0, "choose them with --columns"),
+        ("lstsq --target b --take-columns 0:2", 1, "columns that are read and taken"),
+    ]:
+        assert main([*line.split(), path, "--header"]) == status
+        assert message in capsys.readouterr().err
+    assert main(["lstsq", path, "--header", "--target", "b", "--intercept", "-o", str(tmp_path / "fit.csv")]) == 0
+    assert pd.read_csv(tmp_path / "fit.csv", index_col=0).index[-1] == "intercept"
+
+
 def test_upgrade(run, tmp_path):
     shutil.copytree(ROOT / "tests/io/stores/version-1-dense", tmp_path / "store")
     assert "24 x 3" in run("upgrade store")

@@ -9,15 +9,15 @@ import numpy as np
 import sparkmm
 from sparkmm import text
 from sparkmm.api.qr import LeastSquares, check_fit_options
-from sparkmm.cli import operands
+from sparkmm.cli import operands, slices
 from sparkmm.cli.report import Report
 from sparkmm.distributed import memory
 from sparkmm.distributed.indexing import Side
 from sparkmm.distributed.labelled import Axis, Labelled
-from sparkmm.errors import UsageError
+from sparkmm.errors import DataError, UsageError
 
 _MOST_SHOWN = 40
-_INTERCEPT = "(intercept)"
+_INTERCEPT = "intercept"
 
 
 def qr(given: Namespace, report: Report) -> None:
@@ -72,7 +72,11 @@ def _split(table: sparkmm.Matrix, target: object) -> tuple[sparkmm.Matrix, spark
     """The other columns, and the target's."""
     side = Side.of(table._labelled, 1)
     others = np.ones(side.count, bool)
-    picked = side.picked(target)
+    slices.warn_if_labels_too(target, table.column_labels, "--target")
+    try:
+        picked = side.picked(target)
+    except DataError as error:
+        raise DataError(f"{error} --target must name some of the columns that are read and taken.") from None
     others[slice(None) if picked is None else picked.positions()] = False
     return table[:, others], table[:, target]
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import re
+import warnings
 from typing import Any
 
 import numpy as np
@@ -26,3 +27,16 @@ def key(value: str) -> Any:
     if value.count("..") == 1 and "," not in value:
         return slice(*(end or None for end in value.split("..")))
     return value.split(",")
+
+
+def warn_if_labels_too(key: Any, labels: Any, flag: str) -> None:
+    """Of numbers that were taken as positions, where the rows or columns with those labels lie elsewhere."""
+    if labels is None or not isinstance(key, np.ndarray) or key.min() < 0 or key.max() >= len(labels):
+        return
+    spelt, labels = key.astype(str), labels.astype(str)
+    if np.isin(spelt, labels).all() and np.any(labels[key] != spelt):
+        warnings.warn(
+            f"{flag} took its numbers as positions, though they are also labels. For those, give "
+            f"{flag} {_LABELS}{','.join(spelt)}.",
+            stacklevel=1,
+        )

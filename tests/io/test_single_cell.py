@@ -103,6 +103,10 @@ def test_hdf5_that_cannot_be_read_is_refused_by_its_cause(monkeypatch, tmp_path)
         root["X/indices"][0] = 3
     with pytest.raises(sparkmm.DataError, match="index outside the matrix"):
         sparkmm.read(path).to_numpy()
+    with h5py.File(path, "r+") as root:
+        del root["X"]
+    with pytest.raises(sparkmm.DataError, match="holds no matrix"):
+        sparkmm.read(path)
     with h5py.File(tmp_path / "other.h5", "w") as root:
         root["weights"] = COUNTS
     with pytest.raises(sparkmm.DataError, match="neither a 10x matrix nor AnnData"):

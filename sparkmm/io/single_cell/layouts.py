@@ -81,6 +81,8 @@ def _of_anndata(file: File, root: Any, options: Options) -> _Contents:
     layers = {name: f"layers/{name}" for name in root.get("layers", ())}
     places = layers | {name: path for name, path in [("X", "X"), ("raw", "raw.X"), ("raw", "raw/X")] if path in root}
     chosen = "X" if options.value is None else str(options.value)
+    if not places:
+        raise DataError(f"{file.path} holds no matrix: it has no X, no raw and no layers.")
     if chosen not in places:
         raise DataError(
             f"{file.path} has no matrix {chosen!r}. With value= (--value), name one of {text.listing(places)}."
