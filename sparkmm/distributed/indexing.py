@@ -79,6 +79,7 @@ class Side:
         else:
             index = None
         known = {"unordered": axis.unordered, "id_column": axis.id_column, "former_size": axis.former_size}
+        known["table_order"] = axis.table_order
         return Axis(labels, counted=axis.counted and is_named, index=index, **known)  # type: ignore[arg-type]
 
 
@@ -87,7 +88,13 @@ def sliced(A: Labelled, key: Any) -> Labelled:
     if len(keys) != 2:
         raise UsageError(f"A matrix takes A[rows] or A[rows, columns], not {len(keys)} keys. Put several in a list.")
     sides = Side.of(A, 0), Side.of(A, 1)
-    return taken(A, sides, (sides[0].picked(keys[0]), sides[1].picked(keys[1])))
+    try:
+        rows = sides[0].picked(keys[0])
+    except DataError as error:
+        if isinstance(key, str) and A.column_labels is not None and key in A.column_labels.tolist():
+            raise DataError(f"{error} For the column, write A[:, {key!r}].") from None
+        raise
+    return taken(A, sides, (rows, sides[1].picked(keys[1])))
 
 
 def taken(A: Labelled, sides: tuple[Side, Side], picks: tuple[Picked | None, Picked | None]) -> Labelled:
@@ -127,6 +134,8 @@ def _is_label(value: Any) -> bool:
 
 def _as_array(key: Any, side: Side) -> Any:
     """Truth values, integers, or text."""
+    if isinstance(key, np.ndarray) and key.dtype == bool and key.shape[1:] == (1,):  # from a slice of one column
+        return key[:, 0]
     is_plain = np.isscalar(key) or _is_label(key) or isinstance(key, list | tuple | range)
     if is_plain or getattr(key, "ndim", None) in (0, 1):
         wanted = np.atleast_1d(np.asarray(key))
@@ -247,14 +256,21 @@ def _warn_if_labels_too(wanted: Ints, side: Side) -> None:
 def _by_mask(mask: Any, index: Any, side: Side) -> Picked:
     """``index`` is that of a pandas Series, which goes by label if the matrix has labels or ids."""
     axis = side.axis
-    if hasattr(index, "get_indexer") and side.is_named:
+    if hasattr(index, "get_indexer") and side.is_named and not (axis.table_order and _is_default(index)):
         return Picked.of(np.flatnonzero(mask[_places_in(index, side)]))
     if len(mask) not in (side.size, side.count, axis.former_size):
         raise UsageError(f"The mask has {len(mask):,} values, but the matrix has {text.count(side.count, side.noun)}.")
     order.check_pairing(axis.unordered, None)
+    if len(mask) == side.count:
+        order.require_one_order(axis)
     if len(mask) != side.count:  # it has a value for each gap, or for each row that was dropped
         mask = mask[side.names_of(Picked.between(0, side.count))]
     return Picked.of(np.flatnonzero(mask))
+
+
+def _is_default(index: Any) -> bool:
+    """Whether it only counts the rows, as does the index of a table that has its ids in a column."""
+    return np.array_equal(index, np.arange(len(index)))
 
 
 def _places_in(index: Any, side: Side) -> Ints:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,6 +37,8 @@ class Axis:
     counted: bool = False  # a pandas index of 0, 1, 2...: it shows no labels, but matches integer ones
     base: int | None = None  # of LIBSVM indices: 0 where that is certain, 1 where it is a guess
     id_column: str | None = None  # the table's column that the ids or labels came from
+    # What sorting by that column did to the table's order. None if that is unknown, or the ids are meant as positions.
+    table_order: Literal["kept", "changed"] | None = None
     hides_gaps: bool = False  # a zero would pass for a result here, so a table of it lists only the ids in use
     index: Any = None  # the pandas index that these came with. It is only shown, and pairs nothing.
     former_size: int | None = None  # set where rows were dropped, and the labels are the positions that the rest had

@@ -107,6 +107,9 @@ def _by_label(A: Labelled, B: Labelled) -> tuple[Labelled, Labelled]:
         _refuse_labels_beside_ids(left, right, "terms")
         _check_repeated_ids(*((right, left) if left.labels is None else (left, right)))
         order.check_pairing(left.unordered, right.unordered)
+        for own, other in [(left, right), (right, left)]:
+            if own.table_order == "changed" and other.id_column is None and not other.inferred:
+                warnings.warn(f"The operands were paired in sorted order. {order.two_orders(own)}", stacklevel=2)
         return A, B
     if np.array_equal(left.labels, right.labels):
         if (left.unordered or right.unordered) and len(set(left.labels.tolist())) < len(left.labels):

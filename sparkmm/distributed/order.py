@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 
+from sparkmm.distributed.labelled import Axis
 from sparkmm.engine import RowOrder
 from sparkmm.errors import DataError
 
@@ -39,3 +40,18 @@ def check_pairing(left: object, right: object) -> None:
             f"is not the other's, the result is wrong. {_REMEDY}",
             stacklevel=2,
         )
+
+
+def two_orders(axis: Axis) -> str:
+    """Why it is not clear what goes by position with rows that were sorted by their ids, and what to do."""
+    name = axis.id_column
+    return (
+        f"The matrix has its rows sorted by the column {name!r}, and the table had them in another order, so values "
+        f"with no ids could be in either. To keep the table's order, read it with drop={name!r} (--drop) and no row=. "
+        "To go by id, name that column with row= (--row), and give the values the same ids, as a pandas index does."
+    )
+
+
+def require_one_order(axis: Axis) -> None:
+    if axis.table_order == "changed":
+        raise DataError(two_orders(axis))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sparkmm import limits, text
-from sparkmm.distributed import gaps, indexing, operands
+from sparkmm.distributed import gaps, indexing, operands, order
 from sparkmm.distributed.indexing import Side
 from sparkmm.distributed.labelled import Axis, Labelled
 from sparkmm.distributed.slicing import Picked
@@ -23,7 +23,13 @@ def lined_up(A: Labelled, B: Labelled) -> tuple[View, View]:
     sides = Side.of(A, 0), Side.of(B, 0)
     if sides[0].present is not None and sides[0].present is sides[1].present:
         return gaps.observed(A.view), gaps.observed(B.view)
+    for named, plain in (sides, sides[::-1]):
+        if _goes_by_table_order(named, plain):
+            order.require_one_order(named.axis)
+            _warn_if_only_counts_agree(*sides)
+            return _by_position(_without_ids(A), _without_ids(B))
     if (names := _names(*sides)) is None:
+        _warn_if_only_counts_agree(*sides)
         return _by_position(A, B)
     left, right = names
     if np.array_equal(left, right):
@@ -36,6 +42,29 @@ def lined_up(A: Labelled, B: Labelled) -> tuple[View, View]:
         left, right, used, places, warns=all(side.is_named and side.axis.former_size is None for side in sides)
     )
     return _only(A, used), _only(B, places[used])
+
+
+def _goes_by_table_order(named: Side, plain: Side) -> bool:
+    """Whether only ``named`` has ids, from a table's column. A default pandas index is then no list of ids."""
+    has_none = not plain.has_ids and (plain.axis.labels is None or plain.axis.former_size is not None)
+    fills_gaps = named.present is not None and (plain.axis.former_size or plain.size) == named.size
+    return named.axis.table_order is not None and has_none and not fills_gaps
+
+
+def _without_ids(A: Labelled) -> Labelled:
+    return Labelled(gaps.observed(A.view), (Axis(unordered=A.axes[0].unordered), Axis()))
+
+
+def _warn_if_only_counts_agree(a: Side, b: Side) -> None:
+    for name, own, other in [("A", a, b), ("B", b, a)]:
+        if own.axis.former_size is not None and own.count == other.count:
+            warnings.warn(
+                f"{name} had {own.axis.former_size:,} rows before those with missing values were dropped. The "
+                f"{own.count:,} that remain were paired in order with the other's, which is right only if it has lost "
+                "the same rows.",
+                stacklevel=4,
+            )
+            return
 
 
 def _names(a: Side, b: Side) -> tuple[Any, Any] | None:

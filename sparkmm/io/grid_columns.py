@@ -39,6 +39,7 @@ def choose(table: Table, options: Options) -> Choice:
     values = _value_columns(table, chosen, dropped + ([] if ids is None else [ids]))
     if not chosen:
         _warn_of_ids_as_values(table, values, "its index" if ids is None else f"the column {table.names[ids]!r}")
+        _warn_of_float_ids(table, values)
     are_labels = ids is not None and (
         options.relabel or (table.names, ids) == (_OUR_COLUMNS, 1) or not columns.is_number(table.types[ids])
     )
@@ -73,6 +74,17 @@ def _warn_of_ids_as_values(table: Table, values: list[int], namer: str) -> None:
             warnings.warn(
                 f"{table.origin} has its rows named by {namer}, so the column {name!r} was read as values. If it "
                 f"holds ids, leave it out with drop={name!r} (--drop). If not, list it in columns= (--columns).",
+                stacklevel=2,
+            )
+
+
+def _warn_of_float_ids(table: Table, values: list[int]) -> None:
+    for i in values:
+        if table.has_names and table.names[i].lower() in ("id", "row_id") and pa.types.is_floating(table.types[i]):
+            name = table.names[i]
+            warnings.warn(
+                f"{table.origin} has floats in the column {name!r}, so it was read as values. If it holds ids, name it "
+                f"with row={name!r} (--row), or leave it out with drop= (--drop).",
                 stacklevel=2,
             )
 

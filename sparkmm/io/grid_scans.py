@@ -98,6 +98,7 @@ class Scan:
     in_place: bool  # whether each row's id is its position in the table
     census: Census | None = None
     rising: bool = False  # whether it is known that each id is above the one before
+    came_sorted: bool | None = None  # the same of this one reading, which may have no set order. None if not looked at.
     unnumbered: Stream | None = None  # of blocks, where numbering the rows costs more and has been put off
     work_done: tuple[Work, Any] | None = None
 
@@ -109,7 +110,7 @@ class _Ids:
     coverage: Coverage
     rows: int
     are_positions: bool
-    stretches: list[tuple[int, int, int]] | None  # each batch's position, first id and last id, if its ids rise
+    stretches: list[tuple[int, int, int]] | None  # each batch's place in the table, first and last id, if its ids rise
 
     @staticmethod
     def merge(*seen: _Ids) -> _Ids:
@@ -131,19 +132,19 @@ def _ids(table: Table, ids: int | None, decoder: Decoder) -> _Ids:
         return _Ids(Coverage(np.zeros(1, np.int64), np.array([table.length])), table.length, True, None)
     numbered = ids is None or table.length is not None
 
-    def look(batch: pa.RecordBatch) -> _Ids:
-        found, positions = decoder.ids(batch.column(0)), batch.columns[-1]
-        rises = numbered and bool(np.all(found[1:] > found[:-1]))
-        stretches = [(positions[0].as_py(), int(found[0]), int(found[-1]))] if rises else None
-        return _Ids(Coverage.of(found), len(found), numbered and np.array_equal(found, positions), stretches)
-
-    def look_at_all(part: Iterator[pa.RecordBatch]) -> _Ids:
-        return _Ids.merge(*map(look, filter(len, part)))
+    def look(part: Iterator[pa.RecordBatch], place: Place) -> Iterator[_Ids]:
+        for number, batch in enumerate(filter(len, part), place.number << _PARTITION_BITS):
+            found, positions = decoder.ids(batch.column(0)), batch.columns[-1]
+            stretch = positions[0].as_py() if numbered else number, int(found[0]), int(found[-1])
+            stretches = [stretch] if np.all(found[1:] > found[:-1]) else None
+            yield _Ids(Coverage.of(found), len(found), numbered and np.array_equal(found, positions), stretches)
 
     batches = table.batches([] if ids is None else [ids], numbered, _ID_BATCH).stream()
     if table.is_at_hand and 8 * (table.length or 0) <= limits.RESIDENT_BYTES:
         batches = dataclasses.replace(batches, placement=Placement.RESIDENT)
-    return engine.fold(batches, look_at_all, _Ids.merge, nbytes=1000, what="reading the row ids")
+    return engine.fold(
+        batches.map_places(look), lambda part: _Ids.merge(*part), _Ids.merge, nbytes=1000, what="reading the row ids"
+    )
 
 
 def _by_position(count: int) -> Coverage:
@@ -180,7 +181,9 @@ def scan(table: Table, values: list[int], ids: int | None, decoder: Decoder, wor
     seen = _ids(table, ids, decoder)
     size = seen.coverage, seen.rows, seen.rows * (width * dtype.itemsize + 8)
     in_place = seen.are_positions and decoder.labels is None
-    return Scan(*how, packing_of(width, False, dtype), *size, ids is not None, in_place, rising=seen.are_rising)
+    scanned = Scan(*how, packing_of(width, False, dtype), *size, ids is not None, in_place)
+    rising = seen.are_rising and (ids is None or table.length is not None)
+    return dataclasses.replace(scanned, rising=rising, came_sorted=seen.are_rising)
 
 
 def _scan_unnumbered(

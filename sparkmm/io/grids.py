@@ -104,7 +104,7 @@ def _by_id(
             source, rows, _ = _in_order(table, choice.values, [choice.ids], decoder, options)
             names = labels.whole_if_all_are(rows.labels) if is_whole and known is not None else rows.labels
             note = f"row labels in {name!r}, which repeat, so the rows stay in order"
-            return source, dataclasses.replace(rows, labels=names, id_column=name), (note,)
+            return source, dataclasses.replace(rows, labels=names, id_column=name, table_order="kept"), (note,)
         example = coverage.repeated if known is None else known[coverage.repeated].as_py()
         remedy = f"leave the column {name!r} out with drop= (--drop), and give no row= (--row)"
         row_ids.warn_of_repeats(origin, scan.rows, coverage.rows, example, remedy)
@@ -115,6 +115,10 @@ def _by_id(
     elif shape is None or not gaps_are_zeros:
         source.present = Present.of(coverage, source.count), None
     rows = Axis(None if known is None else labels.as_numpy(known), inferred=shape is None, id_column=name)
+    have_moved = coverage.fell or (scan.came_sorted is False and coverage.repeated is None)
+    are_positions = known is None and source.present[0] is None and not (choice.ids_are_guessed and have_moved)
+    if shape is None and not are_positions and (have_moved or scan.came_sorted) and table.order() is None:
+        rows = dataclasses.replace(rows, table_order="changed" if have_moved else "kept")
     note = f"row {'ids' if known is None else 'labels'} in {name!r}"
     return source, rows, (note, *row_ids.notes_on_gaps(source.present[0]))
 

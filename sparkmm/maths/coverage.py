@@ -23,13 +23,15 @@ class Coverage:
     starts: Ints
     stops: Ints
     repeated: int | None = None
+    fell: bool = False  # whether an index was seen to come after a higher one
 
     @staticmethod
     def of(index: Ints) -> Coverage:
         """Of indices in any order."""
-        index = index if np.all(index[1:] > index[:-1]) else np.sort(index)
+        fell = bool(np.any(index[1:] < index[:-1]))
+        index = np.sort(index) if fell else index
         positions, lengths = runs(index)
-        return Coverage.union([Coverage(index[positions], index[positions] + lengths)])
+        return Coverage.union([Coverage(index[positions], index[positions] + lengths, fell=fell)])
 
     @staticmethod
     def union(parts: list[Coverage]) -> Coverage:
@@ -42,8 +44,8 @@ class Coverage:
         overlaps = np.flatnonzero(starts[1:] < stops[:-1])
         if len(overlaps) and repeated is None:
             repeated = int(starts[overlaps[0] + 1])
-        apart = starts[1:] > stops[:-1]
-        return Coverage(starts[np.append(True, apart)], stops[np.append(apart, True)], repeated)
+        apart, fell = starts[1:] > stops[:-1], any(part.fell for part in parts)
+        return Coverage(starts[np.append(True, apart)], stops[np.append(apart, True)], repeated, fell)
 
     @property
     def end(self) -> int:

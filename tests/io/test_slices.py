@@ -174,3 +174,10 @@ def test_a_bad_key_is_refused(key, message):
 def test_a_matrix_is_not_iterated_row_by_row():
     with pytest.raises(TypeError):
         list(sparkmm.matrix(X))
+
+
+def test_a_column_as_a_mask_and_a_column_in_place_of_a_row(days):
+    A = sparkmm.matrix(X)
+    assert_close(A[A[:, 0].to_numpy() > 0], X[X[:, 0] > 0])
+    with pytest.raises(sparkmm.DataError, match=f"For the column, write A.:, '{days.columns[0]}'"):
+        sparkmm.matrix(days)[days.columns[0]]

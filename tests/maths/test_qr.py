@@ -133,7 +133,7 @@ def test_rows_are_paired_by_id_and_those_without_a_partner_are_named(rng):
             found = sparkmm.lstsq(A, table["target"].iloc[:4:-1], intercept=True)
         assert_close(found.to_pandas().loc[["x", "y"], "target"], expected.coef_)
     with pytest.raises(sparkmm.DataError, match="cannot be paired"):
-        sparkmm.lstsq(A, np.ones(25))
+        sparkmm.lstsq(A, np.ones(24))
 
 
 def test_rows_that_were_dropped_are_never_mispaired(rng):

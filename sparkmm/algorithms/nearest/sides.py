@@ -66,8 +66,7 @@ def with_absent_rows(source: Source) -> Source:
     remedy = "If most of its ids are unused, read it with relabel=True (--relabel) and without a shape."
     each = 32.0 if source.is_sparse else 16.0 + source.width * source.packing.dtype.itemsize
     limits.require_room(each * absent, f"Listing the matrix's {absent:,} rows of zeros", remedy)
-    ids = Coverage(np.append(0, stored.stops), np.append(stored.starts, source.count))
-    ids = Coverage(ids.starts[ids.starts < ids.stops], ids.stops[ids.starts < ids.stops])
+    ids = stored.others(source.count)
     make = sparse.csr_array if source.is_sparse else np.zeros
     zeros = Block(ids.ids(), make((absent, source.width), dtype=source.packing.dtype))
     if isinstance(source, MemorySource):
