@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from sparkmm.distributed import indexing
+
 _POSITION = r"-?\d+"
 _LABELS = "labels="
 HELP = (
@@ -31,10 +33,10 @@ def key(value: str) -> Any:
 
 def warn_if_labels_too(key: Any, labels: Any, flag: str) -> None:
     """Of numbers that were taken as positions, where the rows or columns with those labels lie elsewhere."""
-    if labels is None or not isinstance(key, np.ndarray) or key.min() < 0 or key.max() >= len(labels):
+    if labels is None or not isinstance(key, np.ndarray):
         return
-    spelt, labels = key.astype(str), labels.astype(str)
-    if np.isin(spelt, labels).all() and np.any(labels[key] != spelt):
+    spelt = key.astype(str)
+    if indexing.are_labels_elsewhere(key, spelt, labels.astype(str)):
         warnings.warn(
             f"{flag} took its numbers as positions, though they are also labels. For those, give "
             f"{flag} {_LABELS}{','.join(spelt)}.",

@@ -78,9 +78,15 @@ class Side:
             index = pandas.Index(picked.positions() if picked.span is None else range(*picked.span))
         else:
             index = None
-        known = {"unordered": axis.unordered, "id_column": axis.id_column, "former_size": axis.former_size}
-        known["table_order"] = axis.table_order
-        return Axis(labels, counted=axis.counted and is_named, index=index, **known)  # type: ignore[arg-type]
+        return Axis(
+            labels,
+            unordered=axis.unordered,
+            counted=axis.counted and is_named,
+            id_column=axis.id_column,
+            table_order=axis.table_order,
+            index=index,
+            former_size=axis.former_size,
+        )
 
 
 def sliced(A: Labelled, key: Any) -> Labelled:
@@ -241,11 +247,16 @@ def _by_positions(wanted: Ints, side: Side, from_end: bool = True) -> Ints:
     return ranks
 
 
+def are_labels_elsewhere(positions: Ints, as_labels: Any, labels: Any) -> bool:
+    """Whether the positions, when written ``as_labels``, are all among the ``labels`` and would choose otherwise."""
+    if not len(positions) or positions.min() < 0 or positions.max() >= len(labels):
+        return False
+    return bool(np.isin(as_labels, labels).all() and np.any(labels[positions] != as_labels))
+
+
 def _warn_if_labels_too(wanted: Ints, side: Side) -> None:
     labels = side.axis.labels
-    if labels is None or labels.dtype == object or not len(wanted) or wanted.min() < 0 or wanted.max() >= len(labels):
-        return
-    if np.isin(wanted, labels).all() and np.any(labels[wanted] != wanted):
+    if labels is not None and labels.dtype != object and are_labels_elsewhere(wanted, wanted, labels):
         warnings.warn(
             f"The numbers {text.listing(wanted.tolist(), 3)} were taken as positions, though they are also labels of "
             f"{side.noun}s. For labels, give them as text, such as '{wanted[0]}'. For positions, give a NumPy array.",
@@ -263,7 +274,7 @@ def _by_mask(mask: Any, index: Any, side: Side) -> Picked:
     order.check_pairing(axis.unordered, None)
     if len(mask) == side.count:
         order.require_one_order(axis)
-    if len(mask) != side.count:  # it has a value for each gap, or for each row that was dropped
+    else:  # it has a value for each gap, or for each row that was dropped
         mask = mask[side.names_of(Picked.between(0, side.count))]
     return Picked.of(np.flatnonzero(mask))
 

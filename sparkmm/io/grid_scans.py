@@ -181,9 +181,9 @@ def scan(table: Table, values: list[int], ids: int | None, decoder: Decoder, wor
     seen = _ids(table, ids, decoder)
     size = seen.coverage, seen.rows, seen.rows * (width * dtype.itemsize + 8)
     in_place = seen.are_positions and decoder.labels is None
-    scanned = Scan(*how, packing_of(width, False, dtype), *size, ids is not None, in_place)
     rising = seen.are_rising and (ids is None or table.length is not None)
-    return dataclasses.replace(scanned, rising=rising, came_sorted=seen.are_rising)
+    packing = packing_of(width, False, dtype)
+    return Scan(*how, packing, *size, ids is not None, in_place, rising=rising, came_sorted=seen.are_rising)
 
 
 def _scan_unnumbered(
